@@ -1,0 +1,1 @@
+"""Adapters: each observes a platform, renders plans for it and applies them."""

@@ -1,0 +1,1 @@
+"""Kubernetes. Only the modules that talk to a cluster import its client."""

@@ -1,0 +1,1 @@
+"""An offline cluster: an inventory and a state file."""

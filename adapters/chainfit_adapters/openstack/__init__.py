@@ -1,0 +1,1 @@
+"""OpenStack. Only the modules that talk to a cloud import its SDK."""

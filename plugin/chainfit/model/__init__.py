@@ -1,0 +1,1 @@
+"""Chains, clusters and plans as frozen values. Nothing here does I/O."""

@@ -1,0 +1,98 @@
+"""Rules that span several fields of a ServiceChain."""
+
+from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from chainfit.model.document import (
+    Fault,
+    Location,
+    raw_entries,
+    raw_list,
+    raw_mapping,
+    repeated_names,
+)
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about a word that should have been one of `known`."""
+    by_lower = {name.lower(): name for name in known}
+    if close := get_close_matches(word[:100].lower(), by_lower, n=1):
+        return f"did you mean {by_lower[close[0]]!r}?"
+    names = sorted(by_lower.values())
+    if not names:
+        return "there is none"
+    return f"choose from {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}"
+
+
+def faults(raw: dict[str, Any], most_functions: int) -> Iterator[Fault]:
+    spec = raw_mapping(raw, "spec")
+    functions = raw_entries(spec, "functions")
+    if len(functions) > most_functions:
+        return
+    yield from repeated_names(spec, "functions", ("spec",))
+    for i, function in functions:
+        yield from _sizing_faults(function, ("spec", "functions", i))
+    if any("after" in function or "parallelWith" in function for _, function in functions):
+        yield from _order_faults(functions, fixed=spec.get("order", "fixed") == "fixed")
+    if "egress" in spec:
+        yield from _share_faults(spec)
+
+
+def _number(value: Any) -> float | None:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _sizing_faults(function: dict[str, Any], at: Location) -> Iterator[Fault]:
+    if "cpu" in function and "packetTime" in function:
+        yield (*at, "packetTime"), "cpu is given too; keep one of the two"
+    elif "cpu" not in function and "packetTime" not in function:
+        yield at, "needs cpu (such as 500m) or packetTime (such as 7us)"
+    if "minInstances" in function:
+        least, most = _number(function["minInstances"]), _number(function.get("maxInstances"))
+        if least and most and least > most:
+            yield (*at, "maxInstances"), f"is below minInstances; raise it to {least:g} or more"
+
+
+def _order_faults(functions: list[tuple[int, dict[str, Any]]], fixed: bool) -> Iterator[Fault]:
+    position = {str(function.get("name")): i for i, function in functions}
+    earlier: dict[str, list[str]] = {name: [] for name in position}
+    for i, function in functions:
+        own = str(function.get("name"))
+        for field in ("after", "parallelWith"):
+            for j, other in enumerate(map(str, raw_list(function, field))):
+                at = ("spec", "functions", i, field, j)
+                if other not in position:
+                    yield at, f"no function is named {other!r}; {suggest(other, position)}"
+                elif field == "after":
+                    earlier[own].append(other)
+                elif other == own:
+                    yield at, "names the function itself; remove it"
+    try:
+        TopologicalSorter(earlier).prepare()
+    except CycleError as error:
+        cycle = error.args[1]
+        at_cycle = ("spec", "functions", position[cycle[0]], "after")
+        yield at_cycle, f"the order has a cycle: {' -> '.join(cycle)}; remove one of these rules"
+        return
+    for own, others in earlier.items() if fixed else ():
+        for other in others:
+            if position[other] > position[own]:
+                yield (
+                    ("spec", "functions", position[own], "after"),
+                    f"{other!r} is listed later; list it first, or set order: flexible",
+                )
+
+
+def _share_faults(spec: dict[str, Any]) -> Iterator[Fault]:
+    points = [point for _, point in raw_entries(spec, "egress")] or [raw_mapping(spec, "egress")]
+    shares = [_number(point.get("share")) for point in points]
+    total = sum(share or 0 for share in shares)
+    if None in shares and total >= 1:
+        yield ("spec", "egress"), "the stated shares leave nothing for the rest; lower them"
+    elif None not in shares and abs(total - 1) > 0.011:
+        yield ("spec", "egress"), f"the shares add up to {total:g}; make them add up to 1"

@@ -1,0 +1,7 @@
+"""The `consolidation:` block of the settings."""
+
+from chainfit.model.document import Document
+
+
+class ConsolidationSettings(Document):
+    pass

@@ -1,0 +1,7 @@
+"""The `load:` block of the settings."""
+
+from chainfit.model.document import Document
+
+
+class LoadSettings(Document):
+    pass
