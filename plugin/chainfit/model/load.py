@@ -1,7 +1,54 @@
 """The `load:` block of the settings."""
 
-from chainfit.model.document import Document
+from typing import Annotated, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, field_validator, model_validator
+
+from chainfit.model.document import Document, Duration
+from chainfit.model.quantity import SECOND
+
+
+def _web_address(url: str) -> str:
+    # The address is left out of these messages, as it may hold a password.
+    try:
+        parts = urlsplit(url)
+        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        sound = False
+    if not sound or parts.query or parts.fragment:
+        raise ValueError("not a server's address; write it like http://prometheus:9090")
+    return url
+
+
+class PrometheusSettings(Document):
+    url: Annotated[str, AfterValidator(_web_address)] = Field(
+        repr=False, description="The server's address, without /api/v1."
+    )
+    cpu_query: str | None = Field(None, description="PromQL for the cores in use on each host.")
+    memory_query: str | None = Field(None, description="PromQL for the bytes in use on each host.")
+    host_label: str = Field("instance", description="The label of a result that names its host.")
+    token_file: str | None = Field(None, description="A file that holds a bearer token.")
+    ca_file: str | None = Field(None, description="Certificates to trust instead of the system's.")
+
+    @model_validator(mode="after")
+    def _asks_something(self) -> Self:
+        if not (self.cpu_query or self.memory_query):
+            raise ValueError("needs cpuQuery, memoryQuery or both")
+        return self
 
 
 class LoadSettings(Document):
-    pass
+    """Measured load raises a host's usage where it exceeds what is allocated."""
+
+    prometheus: PrometheusSettings | None = Field(None, description="Ask a Prometheus server.")
+    metrics_api: bool = Field(False, description="Ask metrics.k8s.io, on Kubernetes.")
+    max_age: Duration = Field(300 * SECOND, description="Older measurements are not used.")
+    timeout: Duration = Field(5 * SECOND, description="How long one query may take.")
+
+    @field_validator("max_age", "timeout")
+    @classmethod
+    def _above_zero(cls, duration: int) -> int:
+        if not duration:
+            raise ValueError("must be above zero; write it like 30s")
+        return duration

@@ -1,0 +1,149 @@
+"""Reads deployed chains back from the objects of one namespace."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+from chainfit.errors import PlatformError
+from chainfit.model.names import short_name
+from chainfit.model.placement import Instance, Placement
+from chainfit.model.quantity import CPU
+from chainfit_adapters.kubernetes import objects, records
+from chainfit_adapters.kubernetes.budgets import hold_on
+from chainfit_adapters.kubernetes.deployment import pin_of, revision_of, runs_as, size_of
+from chainfit_adapters.kubernetes.manifests import (
+    ChainObjects,
+    acts_as,
+    routes_among,
+    unrecorded_objects,
+)
+from chainfit_adapters.kubernetes.nodes import Pod
+from chainfit_adapters.kubernetes.objects import Identity, Object, identity, labels_of
+
+_TRUST = {"ConfigMap": 2, "Service": 1, "Deployment": 0}
+
+
+class Namespace:
+    """What chainfit has made in it, and the budgets that bind it."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.live: dict[Identity, Object] = {}
+        self.budgets: list[Object] = []
+        self.pods: dict[str, list[Pod]] = defaultdict(list)
+        """By instance."""
+        self.warnings: list[str] = []
+        self._by_chain: dict[str, list[Object]] = defaultdict(list)
+        self._routed: dict[str, set[str]] = defaultdict(set)
+
+    def add(self, item: Object) -> None:
+        self.live[identity(item)] = item
+        if chain := labels_of(item).get(objects.CHAIN):
+            self._by_chain[str(chain)].append(item)
+        elif item["kind"] == "ConfigMap" and objects.SHARED in labels_of(item):
+            for chain in item.get("data") or ():
+                self._routed[chain].add(item["metadata"]["name"])
+
+    def shared_by(self, chain: str) -> set[str]:
+        """The shared instances that have a route for the chain."""
+        return self._routed.get(chain, set())
+
+    def recorded(self) -> Iterator[Placement]:
+        """As last applied, oldest first."""
+        by_age = sorted(self._by_chain.items(), key=lambda e: (min(map(_created, e[1])), e[0]))
+        for label, items in by_age:
+            if placement := self._record_among(label, items):
+                yield placement
+
+    def _record_among(self, label: str, items: list[Object]) -> Placement | None:
+        holders = [item for item in items if objects.RECORD in objects.annotations_of(item)]
+        holders.sort(key=lambda item: (_TRUST[item["kind"]], _created(item)), reverse=True)
+        problem = "it is gone"
+        for holder in holders:
+            try:
+                placement = records.decode(
+                    objects.annotations_of(holder)[objects.RECORD], self.name
+                )
+            except ValueError as error:
+                problem = str(error)
+                continue
+            if short_name(placement.key.name) == label:
+                return placement
+        self.warnings.append(
+            f"the plan of chain {self.name}/{label} cannot be read: {problem}. "
+            "Its pods count as foreign until it is applied again or deleted"
+        )
+        return None
+
+    def current_pod(self, instance: Instance) -> Pod | None:
+        """The one pod that stands for the instance, once it has been bound."""
+        live = self.live.get(("Deployment", instance.name))
+        revision = live and revision_of(live)
+        pods = (p for p in self.pods.get(instance.name, ()) if p.revision == revision)
+        return max((p for p in pods if p.node == instance.host), key=_readiness, default=None)
+
+    def observed(self, recorded: Placement, complete: bool) -> Placement:
+        """`complete` is whether Services and ConfigMaps were read, so that an absence is a loss."""
+        placement = replace(recorded, instances=tuple(map(self._as_pinned, recorded.instances)))
+        try:
+            wanted = unrecorded_objects(placement, routes_among(self.live, placement))
+        except PlatformError as error:
+            self.warnings.append(str(error))
+            return replace(placement, instances=tuple(map(_missing, placement.instances)))
+        instances = list(map(self._with_state, placement.instances, wanted.deployments))
+        if complete and (fault := self._unfinished(placement, wanted)):
+            self.warnings.append(f"chain {placement.key}: {fault}; apply the chain to mend that")
+            if all(instance.state != "missing" for instance in instances):
+                instances[0] = _missing(instances[0])  # a chain has no state but its instances'
+        return replace(placement, instances=tuple(instances))
+
+    def _as_pinned(self, instance: Instance) -> Instance:
+        live = self.live.get(("Deployment", instance.name))
+        if live is None:
+            return instance
+        if instance.shared:  # another chain may have resized it since
+            sized = {CPU: 0} | size_of(live)
+            instance = instance._replace(resources=dict.fromkeys(instance.resources, 0) | sized)
+        return instance._replace(host=pin_of(live) or instance.host, moved_at=_moved_at(live))
+
+    def _with_state(self, instance: Instance, wanted: Object) -> Instance:
+        live = self.live.get(identity(wanted))
+        if not live or objects.is_terminating(live) or not (pin_of(live) and runs_as(live, wanted)):
+            return _missing(instance)
+        pod = self.current_pod(instance)
+        return instance._replace(
+            state="waiting" if pod is None else "ready" if pod.ready else "starting",
+            hold=hold_on(labels_of(live["spec"]["template"]), self.budgets),
+        )
+
+    def _unfinished(self, placement: Placement, wanted: ChainObjects) -> str | None:
+        for item in (wanted.anchor, *wanted.routes, *wanted.services):
+            live = self.live.get(identity(item))
+            if live is None or not acts_as(live, item):
+                return f"{' '.join(identity(item))} is {'altered' if live else 'missing'}"
+        needed, chain = set(map(identity, wanted.all())), placement.key.name
+        for item in self._by_chain[short_name(chain)]:
+            if identity(item) not in needed and not objects.is_terminating(item):
+                return f"{' '.join(identity(item))} is left over"
+        if left := self.shared_by(chain) - {instance.name for instance in placement.instances}:
+            return f"its route through {min(left)} is left over"
+        return None
+
+
+def _created(item: Object) -> str:
+    return str(item["metadata"].get("creationTimestamp") or "")
+
+
+def _readiness(pod: Pod) -> bool:
+    return pod.ready
+
+
+def _missing(instance: Instance) -> Instance:
+    return instance._replace(state="missing")
+
+
+def _moved_at(live: Object) -> float | None:
+    try:
+        return objects.seconds(objects.annotations_of(live)[objects.MOVED_AT])
+    except (KeyError, ValueError):
+        return None

@@ -1,0 +1,142 @@
+"""The Deployment of one instance: how it is written, and what a live one says."""
+
+import orjson
+
+from chainfit.model.kubernetes import MAIN_CONTAINER
+from chainfit.model.names import digest
+from chainfit.model.placement import Instance, Placement
+from chainfit_adapters.kubernetes import objects
+from chainfit_adapters.kubernetes.objects import REVISION, Object
+from chainfit_adapters.kubernetes.pod import described_pod, is_guaranteed, set_size
+from chainfit_adapters.kubernetes.requests import Amounts, pod_requests
+from chainfit_adapters.kubernetes.steering import has_routes
+
+ROUTES_PATH = "/etc/chainfit/routes"
+_ROUTES_VOLUME = "chainfit-routes"
+_REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
+
+
+def instance_labels(chain: str, instance: Instance) -> dict[str, str]:
+    owner = {objects.SHARED: "true"} if instance.shared else objects.of_chain(chain)
+    return owner | {
+        objects.FUNCTION: instance.function,
+        objects.ROLE: instance.role,
+        objects.INSTANCE: instance.name,
+    }
+
+
+def _contract(chain: str, instance: Instance, next_hops: list[str]) -> list[Object]:
+    """These come first, so that the owner's variables can refer to them.
+
+    Every value is a name of ours, in which no `$(...)` can occur.
+    """
+    values = {"FUNCTION": instance.function, "ROLE": instance.role, "INSTANCE": instance.name}
+    if not instance.shared:
+        values["CHAIN"] = chain
+        values["NEXT_HOP"] = next_hops[0] if next_hops else ""
+        values["NEXT_HOPS"] = ",".join(next_hops)
+    if has_routes(instance):
+        values["ROUTES"] = ROUTES_PATH
+    return [
+        {"name": f"CHAINFIT_{name}"} | ({"value": value} if value else {})
+        for name, value in values.items()
+    ]
+
+
+def _pod_template(placement: Placement, instance: Instance, next_hops: list[str]) -> Object:
+    chain, spec = placement.key.name, placement.chain.spec
+    workload = instance.workload(spec)
+    template = described_pod(spec, workload)
+    set_size(template, instance.resources, is_guaranteed(spec, workload))
+    metadata, pod = template["metadata"], template["spec"]
+    metadata["labels"] = {
+        **metadata.get("labels", {}),
+        objects.MANAGED_BY: objects.MANAGER,
+        **instance_labels(chain, instance),
+    }
+    main = pod["containers"][0]
+    main["env"] = [*_contract(chain, instance, next_hops), *main.get("env", ())]
+    if has_routes(instance):
+        volume = {"name": _ROUTES_VOLUME, "configMap": {"name": instance.name}}
+        mount = {"name": _ROUTES_VOLUME, "mountPath": ROUTES_PATH, "readOnly": True}
+        pod["volumes"] = [*pod.get("volumes", ()), volume]
+        main["volumeMounts"] = [*(main.get("volumeMounts") or ()), mount]
+    content = orjson.dumps(template, option=orjson.OPT_SORT_KEYS).decode()
+    objects.annotate(template, REVISION, digest(content))
+    return template
+
+
+def deployment(placement: Placement, instance: Instance, next_hops: list[str]) -> Object:
+    labels = instance_labels(placement.key.name, instance)
+    if not instance.shared:
+        count = len(placement.instances_of(instance.function)) if instance.role == "function" else 1
+        labels[objects.INSTANCES] = str(count)
+    spec = {
+        "replicas": 1,
+        "revisionHistoryLimit": 1,
+        "selector": {"matchLabels": {objects.INSTANCE: instance.name}},
+        "strategy": {
+            "type": "RollingUpdate",
+            "rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0},
+        },
+        "template": _pod_template(placement, instance, next_hops),
+    }
+    made = objects.make("Deployment", placement.key.namespace, instance.name, labels, spec=spec)
+    set_pin(made, instance.host)
+    if instance.moved_at is not None:
+        objects.annotate(made, objects.MOVED_AT, objects.timestamp(instance.moved_at))
+    return made
+
+
+def set_pin(item: Object, host: str) -> None:
+    """Unlike nodeName, affinity leaves the scheduler to check that the pod fits."""
+    term = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [host]}]}
+    affinity = {"nodeAffinity": {_REQUIRED: {"nodeSelectorTerms": [term]}}}
+    item["spec"]["template"]["spec"]["affinity"] = affinity
+
+
+def pin_of(item: Object) -> str | None:
+    try:
+        affinity = item["spec"]["template"]["spec"]["affinity"]["nodeAffinity"]
+        (term,) = affinity[_REQUIRED]["nodeSelectorTerms"]
+        (field,) = term["matchFields"]
+        (host,) = field["values"]
+    except (LookupError, TypeError, ValueError):
+        return None
+    return str(host) if field.get("operator") == "In" else None
+
+
+def revision_of(item: Object) -> str | None:
+    """A digest of all in the pod template but the pin. The pods carry it too."""
+    return objects.annotations_of(item["spec"]["template"]).get(REVISION)
+
+
+def size_of(item: Object) -> Amounts:
+    return pod_requests(item["spec"]["template"]["spec"])
+
+
+def _main_container(item: Object) -> Object:
+    containers = item["spec"]["template"]["spec"]["containers"]
+    return next((entry for entry in containers if entry["name"] == MAIN_CONTAINER), {})
+
+
+def _variables(container: Object) -> set[tuple[str, str]]:
+    return {(entry["name"], str(entry.get("value") or "")) for entry in container.get("env") or ()}
+
+
+def runs_as(live: Object, wanted: Object) -> bool:
+    """Whether `live` is what `wanted` describes, wherever it is pinned.
+
+    The revision tells what chainfit last wrote. The rest catches the usual edits by hand; a full
+    comparison would take the defaults and spellings of the API server for edits too.
+    """
+    has, wants = _main_container(live), _main_container(wanted)
+    return (
+        revision_of(live) == revision_of(wanted)
+        and live["spec"].get("replicas", 1) == 1
+        and not live["spec"].get("paused")
+        and live["spec"].get("strategy") == wanted["spec"]["strategy"]
+        and all(has.get(field) == wants.get(field) for field in ("image", "command", "args"))
+        and _variables(has) >= _variables(wants)
+        and size_of(live) == size_of(wanted)
+    )

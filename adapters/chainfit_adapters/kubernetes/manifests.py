@@ -1,0 +1,97 @@
+"""All the objects of one placement."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from chainfit.model.names import object_name
+from chainfit.model.placement import Placement
+from chainfit_adapters.kubernetes import records
+from chainfit_adapters.kubernetes.deployment import (
+    deployment,
+    instance_labels,
+    pin_of,
+    runs_as,
+)
+from chainfit_adapters.kubernetes.objects import (
+    RECORD,
+    SHARED,
+    Identity,
+    Object,
+    annotate,
+    labels_of,
+    make,
+    of_chain,
+)
+from chainfit_adapters.kubernetes.steering import Routes, Steering, has_routes
+
+
+class ChainObjects(NamedTuple):
+    anchor: Object
+    """Written first and deleted last, so its record is the one that counts."""
+    routes: list[Object]
+    deployments: list[Object]
+    """In the order of the instances."""
+    services: list[Object]
+    """The entries first."""
+
+    def all(self) -> list[Object]:
+        return [self.anchor, *self.routes, *self.deployments, *self.services]
+
+    def record_holders(self) -> list[Object]:
+        """One of each kind, so that neither a lost object nor a partial dump loses the chain."""
+        own = [item for item in self.deployments if SHARED not in labels_of(item)]
+        return [self.anchor, self.services[0], *own[:1]]
+
+
+def anchor_name(chain: str) -> str:
+    return object_name(chain, "chain", "plan")
+
+
+def routes_among(live: Mapping[Identity, Object], placement: Placement) -> dict[str, Routes]:
+    """What the placement's shared instances have mounted now."""
+    shared = (instance.name for instance in placement.instances if instance.shared)
+    return {name: live.get(("ConfigMap", name), {}).get("data") or {} for name in shared}
+
+
+def unrecorded_objects(placement: Placement, existing: Mapping[str, Routes]) -> ChainObjects:
+    """`existing` has the routes of shared instances, which keep those of other chains."""
+    namespace, chain = placement.key
+    steering = Steering(placement)
+    routes, config_maps = {}, []
+    for instance in filter(has_routes, placement.instances):
+        before = existing.get(instance.name, {})
+        data = routes[instance.name] = {**before, chain: steering.route(instance, before)}
+        labels = instance_labels(chain, instance)
+        config_maps.append(make("ConfigMap", namespace, instance.name, labels, data=data))
+    return ChainObjects(
+        make("ConfigMap", namespace, anchor_name(chain), of_chain(chain)),
+        config_maps,
+        [deployment(placement, i, steering.next_hops(i)) for i in placement.instances],
+        [steering.service(hop, routes) for hop in steering.hops],
+    )
+
+
+def chain_objects(placement: Placement, existing: Mapping[str, Routes]) -> ChainObjects:
+    made, record = unrecorded_objects(placement, existing), records.encode(placement)
+    for holder in made.record_holders():
+        annotate(holder, RECORD, record)
+    return made
+
+
+def is_headless(service: Object) -> bool:
+    return bool(service["spec"].get("clusterIP") == "None")
+
+
+def _steering_of(service: Object) -> object:
+    spec = service["spec"]
+    ports = {(p.get("protocol"), p["port"], p.get("targetPort")) for p in spec.get("ports") or ()}
+    return spec.get("selector"), ports, is_headless(service)
+
+
+def acts_as(live: Object, wanted: Object) -> bool:
+    """Whether the two do the same, their labels and annotations aside."""
+    if wanted["kind"] == "Deployment":
+        return runs_as(live, wanted) and pin_of(live) == pin_of(wanted)
+    if wanted["kind"] == "Service":
+        return _steering_of(live) == _steering_of(wanted)
+    return (live.get("data") or {}) == wanted.get("data", {})

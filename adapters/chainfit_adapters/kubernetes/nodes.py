@@ -1,0 +1,93 @@
+"""Nodes and the pods on them, as hosts."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from chainfit.model.kubernetes import KubernetesSettings
+from chainfit.model.quantity import CPU, HOST_PORT, PODS, SECOND
+from chainfit.model.substrate import Host, Taint
+from chainfit_adapters.kubernetes import objects
+from chainfit_adapters.kubernetes.objects import Object
+from chainfit_adapters.kubernetes.requests import Amounts, add, amounts, pod_requests
+
+CORDONED, MARKED = "cordoned", "marked"
+"""Values of the label on a released node: whether the cordon is ours too."""
+
+_CORDON_TAINT = "node.kubernetes.io/unschedulable"
+
+
+class Pod(NamedTuple):
+    """The little that is kept of a pod, as a cluster has many."""
+
+    node: str
+    requests: Amounts
+    occupies: bool
+    """Whether it would keep its node from being switched off."""
+    revision: str | None = None
+    """Set on pods of ours that are bound and not terminating."""
+    ready: bool = False
+
+
+def _text(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
+    spec, status = node.get("spec") or {}, node.get("status") or {}
+    labels = {str(key): _text(value) for key, value in objects.labels_of(node).items()}
+    offered = amounts(status.get("allocatable") or status.get("capacity"))
+    report = objects.condition(node, "Ready")
+    ready = not report or objects.holds(node, "Ready")
+    since = None if ready else report.get("lastTransitionTime")
+    cordoned, mark = spec.get("unschedulable") is True, labels.get(objects.RELEASED)
+    usable = ready and not objects.is_terminating(node)
+    return Host(
+        name=str(node["metadata"]["name"]),
+        capacity={CPU: 0} | {name: n for name, n in offered.items() if n or name == PODS},
+        rack=labels.get(settings.rack_label, ""),
+        labels=labels,
+        taints=tuple(
+            Taint(str(taint["key"]), _text(taint.get("value") or ""), str(taint["effect"]))
+            for taint in spec.get("taints") or ()
+            if taint["key"] != _CORDON_TAINT  # it only mirrors the cordon
+        ),
+        schedulable=usable and not cordoned,
+        down=bool(since) and now - objects.seconds(since) >= settings.down_after / SECOND,
+        # Lifting our mark would not bring back a node that is off or that someone else has closed.
+        released=usable and (mark == CORDONED or (mark == MARKED and not cordoned)),
+    )
+
+
+def _belongs_to_its_node(metadata: Object) -> bool:
+    owners = metadata.get("ownerReferences") or ()
+    return any(owner["kind"] in ("DaemonSet", "Node") for owner in owners) or (
+        "kubernetes.io/config.mirror" in (metadata.get("annotations") or ())
+    )
+
+
+def read_pod(pod: Object) -> Pod | None:
+    """None if it takes no room on any node."""
+    spec, status = pod["spec"], pod.get("status") or {}
+    # The scheduler keeps room for a pod that others are being preempted for.
+    node = spec.get("nodeName") or status.get("nominatedNodeName")
+    if not node or status.get("phase") in ("Succeeded", "Failed"):
+        return None
+    requests, leaving = pod_requests(spec, status), objects.is_terminating(pod)
+    if leaving or not (objects.is_ours(pod) and spec.get("nodeName")):
+        return Pod(str(node), requests, not (leaving or _belongs_to_its_node(pod["metadata"])))
+    revision = objects.annotations_of(pod).get(objects.REVISION)
+    return Pod(str(node), requests, True, revision, objects.holds(pod, "Ready"))
+
+
+def with_pods(host: Host, pods: Iterable[Pod], surplus: Amounts) -> Host:
+    """`pods` are those that stand for no instance; `surplus` is what the others take unplanned."""
+    used, occupied = dict(surplus), False
+    for pod in pods:
+        add(used, pod.requests)
+        occupied |= pod.occupies
+        if PODS in host.capacity:
+            used[PODS] = used.get(PODS, 0) + 1
+    # Pods on different addresses of a node can hold the same port.
+    used |= {name: 1 for name in used if name.startswith(HOST_PORT)}
+    return replace(host, used=used, occupied=occupied)

@@ -1,0 +1,83 @@
+"""Kubernetes objects as plain data, and the labels and annotations that make one ours."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from chainfit.model.names import short_name
+
+Object = dict[str, Any]
+Identity = tuple[str, str]
+"""Kind and name, within a namespace."""
+
+MANAGED_BY = "app.kubernetes.io/managed-by"
+MANAGER = "chainfit"
+OURS = f"{MANAGED_BY}={MANAGER}"
+
+# Labels
+CHAIN = "chainfit.io/chain"
+FUNCTION = "chainfit.io/function"
+ROLE = "chainfit.io/role"
+INSTANCE = "chainfit.io/instance"
+INSTANCES = "chainfit.io/instances"
+SHARED = "chainfit.io/shared"
+RELEASED = "chainfit.io/released"
+
+# Annotations
+RECORD = "chainfit.io/placement"
+REVISION = "chainfit.io/revision"
+MOVED_AT = "chainfit.io/moved-at"
+
+API_VERSIONS = {"ConfigMap": "v1", "Service": "v1", "Deployment": "apps/v1"}
+"""The kinds that chainfit makes."""
+
+
+def make(kind: str, namespace: str, name: str, labels: dict[str, str], **body: Any) -> Object:
+    where = {"namespace": namespace} if namespace else {}
+    metadata = {"name": name, **where, "labels": {MANAGED_BY: MANAGER, **labels}}
+    return {"apiVersion": API_VERSIONS[kind], "kind": kind, "metadata": metadata, **body}
+
+
+def identity(item: Object) -> Identity:
+    return item["kind"], item["metadata"]["name"]
+
+
+def labels_of(item: Object) -> dict[str, str]:
+    return item["metadata"].get("labels") or {}
+
+
+def annotations_of(item: Object) -> dict[str, str]:
+    return item["metadata"].get("annotations") or {}
+
+
+def annotate(item: Object, key: str, value: str) -> None:
+    item["metadata"].setdefault("annotations", {})[key] = value
+
+
+def is_ours(item: Object) -> bool:
+    return labels_of(item).get(MANAGED_BY) == MANAGER
+
+
+def is_terminating(item: Object) -> bool:
+    return bool(item["metadata"].get("deletionTimestamp"))
+
+
+def of_chain(chain: str) -> dict[str, str]:
+    return {CHAIN: short_name(chain)}
+
+
+def condition(item: Object, kind: str) -> Object:
+    conditions = (item.get("status") or {}).get("conditions") or ()
+    return next((entry for entry in conditions if entry["type"] == kind), {})
+
+
+def holds(item: Object, kind: str) -> bool:
+    return condition(item, kind).get("status") in ("True", True)
+
+
+def seconds(timestamp: object) -> float:
+    """Since the epoch."""
+    return datetime.fromisoformat(str(timestamp)).timestamp()
+
+
+def timestamp(moment: float) -> str:
+    return datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -1,0 +1,97 @@
+"""What a pod takes from its node, counted as the scheduler counts it."""
+
+from collections.abc import Iterable
+
+from chainfit.model.quantity import CPU, DISK, HOST_PORT, MEMORY, kubernetes_amount
+from chainfit_adapters.kubernetes.objects import Object
+
+EPHEMERAL_STORAGE = "ephemeral-storage"
+
+Amounts = dict[str, int]
+
+
+def amounts(quantities: Object | None) -> Amounts:
+    return {
+        DISK if name == EPHEMERAL_STORAGE else name: kubernetes_amount(name, str(quantity))
+        for name, quantity in (quantities or {}).items()
+    }
+
+
+def add(total: Amounts, more: Amounts) -> None:
+    for name, amount in more.items():
+        total[name] = total.get(name, 0) + amount
+
+
+def _raise_to(total: Amounts, other: Amounts) -> None:
+    for name, amount in other.items():
+        total[name] = max(total.get(name, 0), amount)
+
+
+def _container_requests(container: Object, actual: dict[str, Amounts], stuck: bool) -> Amounts:
+    resources = container.get("resources") or {}
+    # A limit stands in for a missing request. Pods have that filled in; templates do not.
+    asked = amounts({**(resources.get("limits") or {}), **(resources.get("requests") or {})})
+    if actual and (held := actual.get(container["name"])):
+        if stuck:
+            return {**asked, **held}
+        _raise_to(asked, held)
+    return asked
+
+
+def _actual_requests(status: Object) -> dict[str, Amounts]:
+    """What containers hold now, which differs from their spec during a resize in place."""
+    actual = {}
+    for field in ("containerStatuses", "initContainerStatuses"):
+        for entry in status.get(field) or ():
+            if resources := entry.get("resources"):
+                held = actual[entry["name"]] = amounts(resources.get("requests"))
+                _raise_to(held, amounts(entry.get("allocatedResources")))
+    return actual
+
+
+def _resize_is_infeasible(status: Object) -> bool:
+    return status.get("resize") == "Infeasible" or any(
+        entry["type"] == "PodResizePending" and entry.get("reason") == "Infeasible"
+        for entry in status.get("conditions") or ()
+    )
+
+
+def _host_ports(containers: Iterable[Object], host_network: bool) -> Amounts:
+    taken = {}
+    for container in containers:
+        for port in container.get("ports") or ():
+            if number := port.get("hostPort") or (host_network and port["containerPort"]):
+                taken[f"{HOST_PORT}{port.get('protocol') or 'TCP'}/{number}"] = 1
+    return taken
+
+
+def running_containers(spec: Object) -> list[Object]:
+    """Those that last as long as the pod: all but the ordinary init containers."""
+    sidecars = (c for c in spec.get("initContainers") or () if c.get("restartPolicy") == "Always")
+    return [*(spec.get("containers") or ()), *sidecars]
+
+
+def pod_requests(spec: Object, status: Object | None = None) -> Amounts:
+    """For a pod or a pod template. The pod itself is not counted, and nothing is zero."""
+    actual = _actual_requests(status) if status else {}
+    stuck = bool(actual and status and _resize_is_infeasible(status))
+    total: Amounts = {}
+    peak: Amounts = {}
+    for container in spec.get("initContainers") or ():
+        asked = _container_requests(container, actual, stuck)
+        if container.get("restartPolicy") == "Always":
+            add(total, asked)
+        else:
+            add(asked, total)  # it runs beside the sidecars listed before it
+            _raise_to(peak, asked)
+    for container in spec.get("containers") or ():
+        add(total, _container_requests(container, actual, stuck))
+    _raise_to(total, peak)
+    if whole := spec.get("resources"):
+        for name, amount in amounts(whole.get("requests")).items():
+            if name in (CPU, MEMORY) or name.startswith("hugepages-"):
+                total[name] = amount
+    if overhead := spec.get("overhead"):
+        add(total, amounts(overhead))
+    total |= _host_ports(running_containers(spec), spec.get("hostNetwork") is True)
+    return {name: amount for name, amount in total.items() if amount}

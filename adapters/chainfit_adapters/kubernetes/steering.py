@@ -1,0 +1,171 @@
+"""The Services that lead traffic along a placement's links.
+
+Every instance sends to Services of its own, one for each next branch. Scaling, moving or replacing
+what comes next changes their selectors, never their names, so the sender needs no restart.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import orjson
+
+from chainfit.errors import PlatformError
+from chainfit.model.names import digest, object_name
+from chainfit.model.placement import Instance, Placement
+from chainfit_adapters.kubernetes.objects import (
+    FUNCTION,
+    INSTANCE,
+    ROLE,
+    Object,
+    make,
+    of_chain,
+)
+from chainfit_adapters.kubernetes.pod import listening_ports
+
+Routes = Mapping[str, str]
+"""The files that a shared instance or a merger finds mounted: a route for each of its chains."""
+
+_CHAIN_PORTS = range(10000, 32768)  # below those that Linux gives to outgoing connections
+
+
+class Hop(NamedTuple):
+    service: str
+    sender: Instance | None
+    """None at the chain's entry."""
+    receivers: list[Instance]
+
+
+def entry_name(chain: str, branch: int = 0) -> str:
+    return object_name(chain, "entry", str(branch))
+
+
+def _hop_name(chain: str, sender: Instance, branch: int) -> str:
+    tag = {"function": str(sender.ordinal), "balancer": "lb", "merger": "m"}[sender.role]
+    return object_name(chain, sender.function, f"{tag}next{branch or ''}")
+
+
+def has_routes(instance: Instance) -> bool:
+    """Whether it depends on things that change while it runs, and so cannot be variables."""
+    return instance.shared or instance.role == "merger"
+
+
+class Steering:
+    def __init__(self, placement: Placement) -> None:
+        self._placement, self._chain = placement, placement.key.name
+        self._groups: dict[tuple[str, str], list[Instance]] = {}
+        for instance in placement.instances:
+            self._groups.setdefault((instance.function, instance.role), []).append(instance)
+        self.entries = [
+            Hop(entry_name(self._chain, branch), None, self._front_of(function))
+            for branch, function in enumerate(sorted(placement.stages[0]))
+        ]
+        self.hops_from = self._hops_by_sender()
+
+    def _front_of(self, function: str) -> list[Instance]:
+        return self._groups.get((function, "balancer")) or self._groups[function, "function"]
+
+    def _hops_by_sender(self) -> dict[str, list[Hop]]:
+        named = {instance.name: instance for instance in self._placement.instances}
+        branches: dict[str, dict[str, list[Instance]]] = {name: {} for name in named}
+        for link in self._placement.links:
+            if link.source in named and (receiver := named.get(link.target)):
+                branches[link.source].setdefault(receiver.function, []).append(receiver)
+        return {
+            name: [
+                Hop(_hop_name(self._chain, named[name], branch), named[name], receivers[function])
+                for branch, function in enumerate(sorted(receivers))
+            ]
+            for name, receivers in branches.items()
+        }
+
+    @property
+    def hops(self) -> list[Hop]:
+        return [*self.entries, *(hop for hops in self.hops_from.values() for hop in hops)]
+
+    def next_hops(self, instance: Instance) -> list[str]:
+        return [hop.service for hop in self.hops_from[instance.name]]
+
+    def _ports(self, receiver: Instance) -> tuple[tuple[str, int], ...]:
+        """A balancer takes those of its function, so that senders need not know of it."""
+        spec = self._placement.chain.spec
+        stands_for = receiver._replace(role="function") if receiver.role == "balancer" else receiver
+        return listening_ports(spec, stands_for.workload(spec))
+
+    def _selector(self, hop: Hop) -> dict[str, str]:
+        first = hop.receivers[0]
+        whole = len(hop.receivers) == len(self._groups[first.function, first.role])
+        if whole and not any(receiver.shared for receiver in hop.receivers):
+            return of_chain(self._chain) | {FUNCTION: first.function, ROLE: first.role}
+        if len(hop.receivers) == 1:
+            return {INSTANCE: first.name}
+        raise PlatformError(
+            f"no Service can select just these instances of {first.function} in "
+            f"{self._placement.key}: {', '.join(receiver.name for receiver in hop.receivers)}"
+        )
+
+    def service(self, hop: Hop, routes: Mapping[str, Routes]) -> Object:
+        """`routes` has this chain's route through each shared instance, by instance."""
+        receiver = hop.receivers[0]
+        moved = _listening(routes[receiver.name][self._chain]) if receiver.shared else {}
+        spec: Object = {
+            "selector": self._selector(hop),
+            "ports": [
+                {
+                    "name": f"{protocol.lower()}-{port}",
+                    "protocol": protocol,
+                    "port": port,
+                    "targetPort": moved.get((protocol, port), port),
+                }
+                for protocol, port in self._ports(receiver)
+            ],
+        }
+        if hop.sender and hop.sender.role == "balancer":
+            spec["clusterIP"] = "None"  # it chooses among the instances, so DNS must list them
+        labels = of_chain(self._chain) | {FUNCTION: receiver.function}
+        return make("Service", self._placement.key.namespace, hop.service, labels, spec=spec)
+
+    def route(self, instance: Instance, existing: Routes) -> str:
+        """This chain's file for the instance. Ports that `existing` has given out stay so."""
+        ports, next_hops = self._ports(instance), self.next_hops(instance)
+        listening = {port: port[1] for port in ports}
+        if instance.shared and next_hops:
+            listening = self._own_ports(ports, existing)
+        route: Object = {
+            "listen": [
+                {"protocol": protocol, "port": listening[protocol, port], "servicePort": port}
+                for protocol, port in ports
+            ],
+            "nextHops": next_hops,
+        }
+        if instance.role == "merger":
+            stages = self._placement.stages
+            route["branches"] = next(sorted(s) for s in stages if instance.function in s)
+        return orjson.dumps(route).decode()
+
+    def _own_ports(
+        self, ports: Iterable[tuple[str, int]], existing: Routes
+    ) -> dict[tuple[str, int], int]:
+        """The port that traffic arrives on tells a shared instance whose it is."""
+        given = {chain: _listening(route) for chain, route in existing.items()}
+        kept = given.pop(self._chain, {})
+        taken = {number for listening in given.values() for number in listening.values()}
+        taken |= {number for _, number in ports}
+        own = {}
+        for protocol, port in ports:
+            start = int(digest(self._chain, str(port)), 16) % len(_CHAIN_PORTS)
+            wishes = (
+                *_CHAIN_PORTS[start : start + len(taken) + 1],
+                *_CHAIN_PORTS[: len(taken) + 1],
+            )
+            number = next(n for n in (kept.get((protocol, port), port), *wishes) if n not in taken)
+            own[protocol, port] = number
+            taken.add(number)
+        return own
+
+
+def _listening(route: str) -> dict[tuple[str, int], int]:
+    try:
+        entries = orjson.loads(route)["listen"]
+        return {(entry["protocol"], entry["servicePort"]): int(entry["port"]) for entry in entries}
+    except (ValueError, LookupError, TypeError):
+        return {}  # edited by hand: it is written anew

@@ -1,0 +1,147 @@
+"""Measured load, which can only make a host look fuller than its allocation does.
+
+A source that is down or stale costs a warning, never the observation.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote, urlsplit
+
+import orjson
+
+from chainfit.errors import PlatformError
+from chainfit.model.load import LoadSettings, PrometheusSettings
+from chainfit.model.quantity import CPU, LARGEST, MEMORY, SECOND
+from chainfit.model.snapshot import Snapshot
+from chainfit_adapters.transfer import read_body
+
+_LARGEST_ANSWER = 64 * 2**20
+
+
+class Reading(NamedTuple):
+    host: str
+    resource: str
+    amount: int
+
+
+Meter = Callable[[], Iterable[Reading]]
+"""Gives fresh readings only, or raises PlatformError."""
+
+
+def with_measured_load(
+    snapshot: Snapshot, settings: LoadSettings, metrics_api: Meter | None = None
+) -> Snapshot:
+    meters: dict[str, Meter] = {}
+    if server := settings.prometheus:
+        for resource, query in ((CPU, server.cpu_query), (MEMORY, server.memory_query)):
+            if query:
+                meter = partial(_ask_prometheus, settings, server, resource, query)
+                meters[f"Prometheus ({resource})"] = meter
+    if settings.metrics_api:
+        meters["metrics.k8s.io"] = metrics_api or _no_metrics_api
+    for source, read in meters.items():
+        try:
+            snapshot = _raised(snapshot, source, read())
+        except PlatformError as error:
+            snapshot = _warned(snapshot, f"no load from {source}, so allocation counts: {error}")
+    return snapshot
+
+
+def _no_metrics_api() -> Iterable[Reading]:
+    raise PlatformError("only a live Kubernetes cluster has it")
+
+
+def _warned(snapshot: Snapshot, warning: str) -> Snapshot:
+    return replace(snapshot, warnings=(*snapshot.warnings, warning))
+
+
+def _raised(snapshot: Snapshot, source: str, readings: Iterable[Reading]) -> Snapshot:
+    hosts = snapshot.substrate.host_named
+    host_of = _host_finder(hosts)
+    measured: dict[str, dict[str, int]] = {}
+    for label, resource, amount in readings:
+        if name := host_of(label):
+            amounts = measured.setdefault(name, {})
+            amounts[resource] = max(amount, amounts.get(resource, 0))
+    fuller = []
+    for name, amounts in measured.items():
+        host, used = hosts[name], dict(hosts[name].used)
+        for resource, amount in amounts.items():
+            allocated = snapshot.usage[name].get(resource, 0)
+            if (excess := min(amount, host.capacity.get(resource, 0)) - allocated) > 0:
+                used[resource] = used.get(resource, 0) + excess
+        fuller.append(replace(host, used=used))
+    snapshot = snapshot.with_hosts(fuller)
+    if silent := [name for name in hosts if name not in measured and hosts[name].schedulable]:
+        some = ", ".join(silent[:3]) + (f" and {len(silent) - 3} more" if silent[3:] else "")
+        return _warned(snapshot, f"{source} has no fresh load for {some}, so allocation counts")
+    return snapshot
+
+
+def _host_finder(names: Iterable[str]) -> Callable[[str], str | None]:
+    """Exporters add a port to a host's name, and add or drop its domain."""
+    exact = set(names)
+    short: dict[str, str | None] = {}
+    for name in exact:
+        first = name.partition(".")[0]
+        short[first] = None if first in short else name
+
+    def find(label: str) -> str | None:
+        bare = label.rpartition(":")[0] or label
+        candidates = (label, bare, bare.partition(".")[0])
+        return next((name for name in candidates if name in exact), short.get(bare))
+
+    return find
+
+
+def _ask_prometheus(
+    settings: LoadSettings, server: PrometheusSettings, resource: str, query: str
+) -> Iterator[Reading]:
+    # A result bears the time of the query, not of its sample. The line breaks end any comment.
+    fresh = f"({query}\n) and (time() - timestamp({query}\n) <= {settings.max_age / SECOND})"
+    answer = _post_query(server, fresh, settings.timeout / SECOND)
+    try:
+        if answer["status"] != "success":
+            raise PlatformError(f"it refused the query: {str(answer['error'])[:300]}")
+        for series in answer["data"]["result"]:
+            if server.host_label not in series["metric"]:
+                raise PlatformError(f"a result has no label {server.host_label!r}; set hostLabel")
+            value = float(series["value"][1]) * (1000 if resource == CPU else 1)
+            if 0 <= value <= LARGEST:
+                yield Reading(str(series["metric"][server.host_label]), resource, math.ceil(value))
+    except (LookupError, TypeError, ValueError):
+        raise PlatformError("its answer is not the result of a query") from None
+
+
+def _post_query(server: PrometheusSettings, query: str, timeout: float) -> Any:
+    import urllib3
+
+    parts = urlsplit(server.url)
+    address = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
+    try:
+        headers = {}
+        if server.token_file:
+            headers["Authorization"] = f"Bearer {Path(server.token_file).read_text().strip()}"
+        elif parts.username:
+            login = unquote(f"{parts.username}:{parts.password or ''}")
+            headers = urllib3.make_headers(basic_auth=login)
+        with urllib3.PoolManager(ca_certs=server.ca_file, retries=False, timeout=timeout) as pool:
+            response = pool.request_encode_body(
+                "POST",
+                f"{address}/api/v1/query",
+                fields={"query": query, "timeout": str(timeout)},
+                headers=headers,
+                encode_multipart=False,
+                preload_content=False,
+            )
+            return orjson.loads(read_body(response, timeout, _LARGEST_ANSWER))
+    except orjson.JSONDecodeError:
+        raise PlatformError(f"{address} answered with HTTP {response.status}, not JSON") from None
+    except ValueError:  # its message would show the header
+        raise PlatformError("the token or password is not one line of text") from None
+    except (OSError, urllib3.exceptions.HTTPError) as error:
+        raise PlatformError(f"cannot ask {address}: {error}") from None
