@@ -1,0 +1,107 @@
+"""A stack and its servers as they were read, and what they mean for an instance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from chainfit.model.placement import Instance, State
+from chainfit.model.quantity import CPU, MEMORY
+from chainfit_adapters.openstack.stored import TAG, StackRecord
+
+_LOST = {"ERROR", "DELETED", "SOFT_DELETED", "SHELVED", "SHELVED_OFFLOADED"}
+
+
+class Resource(NamedTuple):
+    physical_id: str
+    status: str
+
+
+@dataclass(frozen=True)
+class Stack:
+    id: str
+    name: str
+    status: str
+    tags: tuple[str, ...] = ()
+    record: StackRecord | None = None
+    fault: str = ""
+    """Why its record cannot be read."""
+    definitions: Mapping[str, Any] = field(default_factory=dict)
+    resources: Mapping[str, Resource] = field(default_factory=dict)
+    network: str | None = None
+    """The value of the template's parameter."""
+
+    @property
+    def path(self) -> str:
+        return f"/stacks/{self.name}/{self.id}"
+
+    @property
+    def busy(self) -> bool:
+        return self.status.endswith("IN_PROGRESS")
+
+    @property
+    def whole(self) -> bool:
+        """Whether Heat has made all that the template lists. A check changes nothing."""
+        return self.status.endswith("COMPLETE") or self.status.startswith(("CHECK", "SNAPSHOT"))
+
+    @property
+    def emptied(self) -> bool:
+        """Ours, but a deletion or the rollback of its creation has blanked the template."""
+        return TAG in self.tags and not (self.record or self.fault or self.definitions)
+
+    def physical_id(self, resource: str) -> str:
+        return self.resources[resource].physical_id if resource in self.resources else ""
+
+
+class Server(NamedTuple):
+    id: str
+    status: str
+    task: str | None
+    host: str | None
+    cpu: int
+    memory: int
+    moved_at: float | None = None
+
+    @property
+    def migrating(self) -> bool:
+        return self.status == "MIGRATING" or self.task == "migrating"
+
+    @property
+    def hold(self) -> str:
+        if self.task:
+            return f"its server is {self.task}"
+        return "" if self.status == "ACTIVE" else f"its server is {self.status}"
+
+
+@dataclass(frozen=True)
+class Deployed:
+    stack: Stack
+    record: StackRecord
+    servers: Mapping[str, Server]
+    """Those that Nova has, by instance name."""
+
+    def host(self, name: str) -> str:
+        server = self.servers.get(name)
+        return (server and server.host) or self.record.servers[name].pin
+
+    def state(self, name: str) -> State:
+        server, takes = self.servers.get(name), self.record.servers[name].takes
+        if server is None or server.status in _LOST or server.task == "deleting":
+            return "waiting" if self.stack.busy and not self._made(name) else "missing"
+        if (server.cpu, server.memory) != (takes.get(CPU), takes.get(MEMORY)):
+            return "missing"
+        return "ready" if server.status in ("ACTIVE", "MIGRATING") else "starting"
+
+    def _made(self, name: str) -> bool:
+        resource = self.stack.resources.get(self.record.servers[name].resource)
+        return bool(resource and resource.physical_id and resource.status.endswith("COMPLETE"))
+
+    def serves(self, instance: Instance, fingerprint: str) -> bool:
+        """Whether the instance is already as placed."""
+        stored = self.record.servers.get(instance.name)
+        return (
+            stored is not None
+            and stored.fingerprint == fingerprint
+            and stored.takes == {name: n for name, n in instance.resources.items() if n}
+            and self.host(instance.name) == instance.host
+            and self.state(instance.name) != "missing"
+        )

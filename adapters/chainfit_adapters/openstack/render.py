@@ -1,0 +1,62 @@
+"""`-o heat`: a template for each stack, and the migrations as commands."""
+
+import shlex
+from typing import Any
+
+from chainfit.adapter import Manifest
+from chainfit.model.document import API_VERSION
+from chainfit.model.plan import Migration, Plan
+from chainfit.model.settings import Settings
+from chainfit_adapters.openstack.platform import OpenStackPlatform
+from chainfit_adapters.openstack.stored import Owner
+from chainfit_adapters.openstack.template import Template, chain_template, shared_template
+
+
+class HeatRenderer:
+    def __init__(self, settings: Settings) -> None:
+        self.platform = OpenStackPlatform(settings=settings.openstack)
+
+    def render(self, plan: Plan) -> list[Manifest]:
+        observed = plan.before.platform
+        platform = observed if isinstance(observed, OpenStackPlatform) else self.platform
+        shared: dict[Owner, Template] = {}
+        for placement in plan.placements:
+            for instance in placement.instances:
+                if instance.shared:
+                    template = shared_template(placement.chain, instance, platform)
+                    shared.setdefault(template.record.owner, template)
+        chains = [chain_template(placement, platform) for placement in plan.placements]
+        manifests = [
+            Manifest(f"{_stack_name(template.record.owner, platform)}.yaml", [template.document])
+            for template in (*shared.values(), *chains)
+        ]
+        if plan.migrations:
+            document = {
+                "apiVersion": API_VERSION,
+                "kind": "Migrations",
+                "migrations": [_step(migration, platform) for migration in plan.migrations],
+                "releasedHosts": list(plan.released_hosts),
+            }
+            manifests.append(Manifest("migrations.yaml", [document]))
+        return manifests
+
+
+def _stack_name(owner: Owner, platform: OpenStackPlatform) -> str:
+    running = platform.cloud.deployed.get(owner)
+    return running.stack.name if running else owner.stack_name
+
+
+def _step(migration: Migration, platform: OpenStackPlatform) -> dict[str, Any]:
+    running = platform.cloud.deployed.get(Owner.moved_by(migration))
+    found = running.servers.get(migration.instance) if running else None
+    server = found.id if found else migration.instance
+    command = ["openstack", "--os-compute-api-version=2.30", "server", "migrate"]
+    command += ["--live-migration", f"--host={migration.target}", "--wait", server]
+    return {
+        "chain": str(migration.chain),
+        "instance": migration.instance,
+        "server": server,
+        "from": migration.source,
+        "to": migration.target,
+        "command": shlex.join(command),
+    }
