@@ -130,7 +130,7 @@ def _post_query(server: PrometheusSettings, query: str, timeout: float) -> Any:
             login = unquote(f"{parts.username}:{parts.password or ''}")
             headers = urllib3.make_headers(basic_auth=login)
         with urllib3.PoolManager(ca_certs=server.ca_file, retries=False, timeout=timeout) as pool:
-            response = pool.request_encode_body(
+            response = pool.request(
                 "POST",
                 f"{address}/api/v1/query",
                 fields={"query": query, "timeout": str(timeout)},

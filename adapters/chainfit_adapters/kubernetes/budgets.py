@@ -6,7 +6,7 @@ from chainfit_adapters.kubernetes.objects import Object
 
 
 def _meets(expression: Object, labels: Mapping[str, str]) -> bool:
-    key, operator = expression["key"], expression["operator"]
+    key, operator = str(expression["key"]), str(expression["operator"])
     if operator in ("Exists", "DoesNotExist"):
         return (key in labels) == (operator == "Exists")
     return (labels.get(key) in (expression.get("values") or ())) == (operator == "In")

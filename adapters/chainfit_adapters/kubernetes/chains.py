@@ -48,6 +48,15 @@ class Namespace:
         """The shared instances that have a route for the chain."""
         return self._routed.get(chain, set())
 
+    def users_of(self, shared: str) -> set[str]:
+        """By route as well as by record, in case one of the two is lost or unreadable."""
+        routed = (chain for chain, names in self._routed.items() if shared in names)
+        return {chain for chain in routed if short_name(chain) in self._by_chain} | {
+            placement.key.name
+            for placement in self.recorded()
+            if any(instance.name == shared for instance in placement.instances)
+        }
+
     def recorded(self) -> Iterator[Placement]:
         """As last applied, oldest first."""
         by_age = sorted(self._by_chain.items(), key=lambda e: (min(map(_created, e[1])), e[0]))
@@ -111,10 +120,19 @@ class Namespace:
         if not live or objects.is_terminating(live) or not (pin_of(live) and runs_as(live, wanted)):
             return _missing(instance)
         pod = self.current_pod(instance)
+        if not (pod and pod.ready) and (former := self._ready_elsewhere(instance)):
+            self.warnings.append(
+                f"{self.name}/{instance.name} is moving to {instance.host} and still runs on "
+                f"{former}; applying its chain finishes the move or undoes it"
+            )
         return instance._replace(
             state="waiting" if pod is None else "ready" if pod.ready else "starting",
             hold=hold_on(labels_of(live["spec"]["template"]), self.budgets),
         )
+
+    def _ready_elsewhere(self, instance: Instance) -> str | None:
+        pods = self.pods.get(instance.name, ())
+        return next((pod.node for pod in pods if pod.ready and pod.node != instance.host), None)
 
     def _unfinished(self, placement: Placement, wanted: ChainObjects) -> str | None:
         for item in (wanted.anchor, *wanted.routes, *wanted.services):

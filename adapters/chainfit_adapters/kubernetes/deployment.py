@@ -71,7 +71,7 @@ def deployment(placement: Placement, instance: Instance, next_hops: list[str]) -
     if not instance.shared:
         count = len(placement.instances_of(instance.function)) if instance.role == "function" else 1
         labels[objects.INSTANCES] = str(count)
-    spec = {
+    spec: Object = {
         "replicas": 1,
         "revisionHistoryLimit": 1,
         "selector": {"matchLabels": {objects.INSTANCE: instance.name}},
@@ -81,18 +81,14 @@ def deployment(placement: Placement, instance: Instance, next_hops: list[str]) -
         },
         "template": _pod_template(placement, instance, next_hops),
     }
-    made = objects.make("Deployment", placement.key.namespace, instance.name, labels, spec=spec)
-    set_pin(made, instance.host)
-    if instance.moved_at is not None:
-        objects.annotate(made, objects.MOVED_AT, objects.timestamp(instance.moved_at))
-    return made
+    spec["template"]["spec"]["affinity"] = pin(instance.host)
+    return objects.make("Deployment", placement.key.namespace, instance.name, labels, spec=spec)
 
 
-def set_pin(item: Object, host: str) -> None:
+def pin(host: str) -> Object:
     """Unlike nodeName, affinity leaves the scheduler to check that the pod fits."""
     term = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [host]}]}
-    affinity = {"nodeAffinity": {_REQUIRED: {"nodeSelectorTerms": [term]}}}
-    item["spec"]["template"]["spec"]["affinity"] = affinity
+    return {"nodeAffinity": {_REQUIRED: {"nodeSelectorTerms": [term]}}}
 
 
 def pin_of(item: Object) -> str | None:
@@ -104,6 +100,14 @@ def pin_of(item: Object) -> str | None:
     except (LookupError, TypeError, ValueError):
         return None
     return str(host) if field.get("operator") == "In" else None
+
+
+def is_rolled_out(live: Object) -> bool:
+    """Whether its one pod is of the present template, and ready."""
+    status = live.get("status") or {}
+    return status.get("observedGeneration", 0) >= live["metadata"].get("generation", 0) and all(
+        status.get(count) == 1 for count in ("replicas", "updatedReplicas", "availableReplicas")
+    )
 
 
 def revision_of(item: Object) -> str | None:

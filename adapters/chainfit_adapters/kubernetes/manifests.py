@@ -94,4 +94,4 @@ def acts_as(live: Object, wanted: Object) -> bool:
         return runs_as(live, wanted) and pin_of(live) == pin_of(wanted)
     if wanted["kind"] == "Service":
         return _steering_of(live) == _steering_of(wanted)
-    return (live.get("data") or {}) == wanted.get("data", {})
+    return bool((live.get("data") or {}) == wanted.get("data", {}))

@@ -111,7 +111,9 @@ class _Cluster:
                     chains.append(namespace.observed(recorded, complete))
             warnings += namespace.warnings
         hosts = self._hosts_beside(Snapshot(Substrate(()), tuple(chains)))
-        return Snapshot(Substrate(hosts), tuple(chains), KubernetesPlatform(), tuple(warnings))
+        return Snapshot(
+            Substrate(hosts), tuple(chains), KubernetesPlatform(), tuple(dict.fromkeys(warnings))
+        )
 
     def _hosts_beside(self, ours: Snapshot) -> tuple[Host, ...]:
         """With all in `used` that the instances do not account for."""

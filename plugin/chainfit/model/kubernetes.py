@@ -162,7 +162,7 @@ def _container_faults(container: dict[str, Any]) -> Iterator[str]:
         for field in sorted(container.keys() & _RESERVED_IN_MAIN):
             yield f"{field} of the container {name!r} is not allowed: {_RESERVED_IN_MAIN[field]}"
     elif "image" not in container:
-        yield f"the container {name!r} has no image; name it {MAIN_CONTAINER!r} if it is the main one"
+        yield f"the container {name!r} has no image; the main one is named {MAIN_CONTAINER!r}"
     for port in container.get("ports", []):
         if not all(isinstance(n, int) for n in (port["containerPort"], port.get("hostPort", 0))):
             yield f"a port of the container {name!r} is not a number"

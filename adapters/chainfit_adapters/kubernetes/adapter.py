@@ -1,0 +1,161 @@
+"""The adapter for a live Kubernetes cluster."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from http import HTTPStatus
+
+from chainfit.adapter import Progress, Source, silent
+from chainfit.errors import InputError, PlatformError
+from chainfit.model.chain import ChainKey
+from chainfit.model.placement import Placement
+from chainfit.model.plan import Migration
+from chainfit.model.quantity import CPU, MEMORY, SECOND
+from chainfit.model.settings import Settings
+from chainfit.model.snapshot import Snapshot
+from chainfit_adapters.kubernetes import objects
+from chainfit_adapters.kubernetes.api import MADE, NODE, NODE_METRICS, POD, Api, ApiError
+from chainfit_adapters.kubernetes.change import Change
+from chainfit_adapters.kubernetes.connection import Connection
+from chainfit_adapters.kubernetes.locks import Locks
+from chainfit_adapters.kubernetes.moves import move
+from chainfit_adapters.kubernetes.nodes import CORDONED, MARKED
+from chainfit_adapters.kubernetes.objects import RELEASED, Object
+from chainfit_adapters.kubernetes.observe import snapshot_from_objects
+from chainfit_adapters.kubernetes.removal import remove_all_but
+from chainfit_adapters.kubernetes.requests import amounts
+from chainfit_adapters.kubernetes.rollout import Rollouts
+from chainfit_adapters.load import Reading, with_measured_load
+
+UNFINISHED_PODS = "status.phase!=Succeeded,status.phase!=Failed"
+
+WriteCheck = Callable[[], None]
+"""Called before every write. By raising it stops the work where it is, with nothing undone."""
+
+_ATTEMPTS = 3
+
+
+def connect(source: Source, settings: Settings) -> "KubernetesAdapter":
+    connection = Connection(source.kubeconfig, source.context)
+    return KubernetesAdapter(connection, source.namespace or connection.namespace, settings)
+
+
+class KubernetesAdapter:
+    def __init__(self, connection: Connection, namespace: str, settings: Settings) -> None:
+        self.api = Api(connection, settings.kubernetes.request_timeout / SECOND)
+        self.namespace, self._settings = namespace, settings
+        self._locks = Locks()
+
+    def observe(self) -> Snapshot:
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                snapshot = snapshot_from_objects(self._objects(), self._settings, complete=True)
+                break
+            except ApiError as error:  # a list has expired between two pages: begin again
+                if error.status != HTTPStatus.GONE or attempt == _ATTEMPTS:
+                    raise
+            except InputError as error:
+                raise PlatformError(str(error)) from None
+        return self.with_load(snapshot)
+
+    def _objects(self) -> Iterator[Object]:
+        yield from self.api.items(NODE)
+        for kind in MADE.values():
+            for item in self.api.items(kind, labelSelector=objects.OURS):
+                item["metadata"].pop("managedFields", None)  # half of all that would be kept
+                yield item
+        yield from self.api.budgets()
+        yield from self.api.items(POD, fieldSelector=UNFINISHED_PODS)
+
+    def with_load(self, snapshot: Snapshot) -> Snapshot:
+        return with_measured_load(snapshot, self._settings.load, self._node_metrics)
+
+    def _node_metrics(self) -> Iterator[Reading]:
+        load = self._settings.load
+        oldest = time.time() - load.max_age / SECOND
+        try:
+            for item in Api(self.api.connection, load.timeout / SECOND).items(NODE_METRICS):
+                if objects.seconds(item["timestamp"]) >= oldest:
+                    usage = amounts(item["usage"])
+                    for resource in usage.keys() & {CPU, MEMORY}:
+                        yield Reading(item["metadata"]["name"], resource, usage[resource])
+        except (LookupError, TypeError, ValueError, AttributeError):
+            raise PlatformError("its answer is not a list of node metrics") from None
+
+    def _rollouts(self, key: ChainKey, progress: Progress, check: WriteCheck | None) -> Rollouts:
+        namespace = key.namespace or self.namespace
+        return Rollouts(self.api.guarded(check), namespace, self._settings.kubernetes, progress)
+
+    def apply(
+        self,
+        placement: Placement,
+        progress: Progress = silent,
+        *,
+        owner: Object | None = None,
+        before_write: WriteCheck | None = None,
+    ) -> None:
+        """`owner` is an owner reference for all objects but those of shared instances."""
+        rollouts = self._rollouts(placement.key, progress, before_write)
+        placement = replace(placement, chain=placement.chain.in_namespace(rollouts.namespace))
+        Change(placement, owner, rollouts).carry_out(self._locks)
+
+    def delete(
+        self, key: ChainKey, progress: Progress = silent, *, before_write: WriteCheck | None = None
+    ) -> bool:
+        rollouts = self._rollouts(key, progress, before_write)
+        return remove_all_but((), key.name, rollouts, self._locks)
+
+    def migrate(
+        self,
+        migration: Migration,
+        progress: Progress = silent,
+        *,
+        before_write: WriteCheck | None = None,
+    ) -> None:
+        move(migration, self._rollouts(migration.chain, progress, before_write), self._locks)
+
+    def release_host(
+        self, host: str, cordon: bool, *, before_write: WriteCheck | None = None
+    ) -> None:
+        def changes(mark: str | None, closed: bool) -> Object | None:
+            if cordon and not closed:
+                return {
+                    "metadata": {"labels": {RELEASED: CORDONED}},
+                    "spec": {"unschedulable": True},
+                }
+            # Someone else's cordon does not become ours to lift.
+            return None if mark else {"metadata": {"labels": {RELEASED: MARKED}}}
+
+        if not self._edit_node(host, changes, before_write):
+            raise PlatformError(f"there is no node named {host}")
+
+    def restore_host(self, host: str, *, before_write: WriteCheck | None = None) -> None:
+        def changes(mark: str | None, closed: bool) -> Object | None:
+            opened = {"spec": {"unschedulable": None}} if mark == CORDONED else {}
+            return {"metadata": {"labels": {RELEASED: None}}, **opened} if mark else None
+
+        self._edit_node(host, changes, before_write)
+
+    def _edit_node(
+        self,
+        name: str,
+        changes: Callable[[str | None, bool], Object | None],
+        check: WriteCheck | None,
+    ) -> bool:
+        """`changes` gets our mark and whether the node is cordoned. False if there is no node."""
+        for attempt in range(1, _ATTEMPTS + 1):
+            if (node := self.api.get(NODE, "", name)) is None:
+                return False
+            closed = bool(node.get("spec", {}).get("unschedulable"))
+            try:
+                if patch := changes(objects.labels_of(node).get(RELEASED), closed):
+                    patch["metadata"]["resourceVersion"] = node["metadata"]["resourceVersion"]
+                    self.api.guarded(check).merge(node, patch)
+                break
+            except ApiError as error:
+                if error.status != HTTPStatus.CONFLICT or attempt == _ATTEMPTS:
+                    raise
+        return True
+
+    def close(self) -> None:
+        self.api.connection.close()

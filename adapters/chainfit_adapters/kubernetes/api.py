@@ -1,0 +1,228 @@
+"""Calls to the API server, as raw JSON: the client's models cost five times the time and memory."""
+
+import copy
+import random
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from http import HTTPStatus
+from typing import Any, NamedTuple
+from urllib.parse import quote, urlencode
+
+import orjson
+import urllib3
+
+from chainfit.errors import PlatformError
+from chainfit_adapters.kubernetes.connection import Connection
+from chainfit_adapters.kubernetes.objects import MANAGER, Object
+from chainfit_adapters.transfer import read_body
+
+PAGE_SIZE = 500
+
+_ATTEMPTS = 5
+_FIRST_PAUSE = 0.1
+_CONNECT_SECONDS = 10
+_LARGEST_ANSWER = 2**29
+_PASSING = (429, 502, 503, 504)
+
+
+class Kind(NamedTuple):
+    name: str
+    api_version: str
+    plural: str
+
+    def path(self, namespace: str = "", name: str = "") -> str:
+        root = "/api" if self.api_version == "v1" else "/apis"
+        scope = f"/namespaces/{quote(namespace, safe='')}" if namespace else ""
+        return f"{root}/{self.api_version}{scope}/{self.plural}/{quote(name, safe='')}".rstrip("/")
+
+
+NODE = Kind("Node", "v1", "nodes")
+POD = Kind("Pod", "v1", "pods")
+DEPLOYMENT = Kind("Deployment", "apps/v1", "deployments")
+SERVICE = Kind("Service", "v1", "services")
+CONFIG_MAP = Kind("ConfigMap", "v1", "configmaps")
+BUDGET = Kind("PodDisruptionBudget", "policy/v1", "poddisruptionbudgets")
+NODE_METRICS = Kind("NodeMetrics", "metrics.k8s.io/v1beta1", "nodes")
+MADE = {kind.name: kind for kind in (DEPLOYMENT, SERVICE, CONFIG_MAP)}
+
+
+class ApiError(PlatformError):
+    """`status` is the HTTP status, or None where there was no answer."""
+
+    def __init__(self, message: str, status: int | None, retry_after: float | None = None) -> None:
+        super().__init__(message, retry_after)
+        self.status = status
+
+    @property
+    def passing(self) -> bool:
+        return self.status is None or self.status in _PASSING or self.retry_after is not None
+
+
+class Api:
+    """Every call can be repeated safely, and is, within `timeout` seconds in all."""
+
+    def __init__(self, connection: Connection, timeout: float) -> None:
+        self.connection, self._timeout = connection, timeout
+        self._before_write: Callable[[], None] | None = None
+
+    def guarded(self, before_write: Callable[[], None] | None) -> "Api":
+        """One that calls the check before each attempt to write. The check refuses by raising."""
+        guarded = copy.copy(self)
+        guarded._before_write = before_write or self._before_write
+        return guarded
+
+    def get(self, kind: Kind, namespace: str, name: str) -> Object | None:
+        try:
+            return self.call("GET", kind.path(namespace, name))
+        except ApiError as error:
+            if error.status == HTTPStatus.NOT_FOUND:
+                return None
+            raise
+
+    def refreshed(self, item: Object) -> Object | None:
+        """What the server has under this object's name."""
+        metadata = item["metadata"]
+        return self.get(MADE[item["kind"]], metadata["namespace"], metadata["name"])
+
+    def pages(self, kind: Kind, namespace: str = "", **selectors: str) -> Iterator[Object]:
+        """One consistent list. Raises ApiError 410 if the server drops it before the last page."""
+        # Without a resourceVersion the list has every finished write, and `limit` is honoured.
+        path, query = kind.path(namespace), {**selectors, "limit": str(PAGE_SIZE)}
+        page = self.call("GET", path, query)
+        with ThreadPoolExecutor(1) as reader:
+            while token := (page.get("metadata") or {}).get("continue"):
+                if token == query.get("continue"):
+                    raise PlatformError(f"the API server repeats a page of {kind.plural}")
+                query = {**query, "continue": token}
+                following = reader.submit(self.call, "GET", path, query)
+                yield page
+                page = following.result()
+        yield page
+
+    def items(self, kind: Kind, namespace: str = "", **selectors: str) -> Iterator[Object]:
+        for page in self.pages(kind, namespace, **selectors):
+            if "items" not in page:
+                raise PlatformError(f"{self.connection.server} is not a Kubernetes API server")
+            for item in page["items"] or ():
+                item["kind"], item["apiVersion"] = kind.name, kind.api_version
+                yield item
+
+    def budgets(self, namespace: str = "") -> list[Object]:
+        try:
+            return list(self.items(BUDGET, namespace))
+        except ApiError as error:
+            if error.status != HTTPStatus.NOT_FOUND:
+                raise
+        return list(self.items(BUDGET._replace(api_version="policy/v1beta1"), namespace))
+
+    def apply(self, item: Object) -> Object:
+        """Server-side, taking over any field that someone else has set."""
+        query = {"fieldManager": MANAGER, "force": "true", "fieldValidation": "Strict"}
+        return self.call("PATCH", _path_of(item), query, item, "application/apply-patch+yaml")
+
+    def merge(self, item: Object, changes: Object) -> Object:
+        """With a resourceVersion among the changes, raises ApiError 409 if that is outdated."""
+        query = {"fieldManager": MANAGER}
+        return self.call("PATCH", _path_of(item), query, changes, "application/merge-patch+json")
+
+    def delete(self, item: Object) -> None:
+        """Only this very object, if it was read from the server, never a later namesake."""
+        options: Object = {"propagationPolicy": "Background"}
+        if uid := item["metadata"].get("uid"):
+            options["preconditions"] = {"uid": uid}
+        try:
+            self.call("DELETE", _path_of(item), body=options)
+        except ApiError as error:
+            if error.status not in (HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT):
+                raise
+
+    def call(
+        self,
+        method: str,
+        path: str,
+        query: dict[str, str] | None = None,
+        body: Any = None,
+        content_type: str = "application/json",
+    ) -> Object:
+        deadline = time.monotonic() + self._timeout
+        target = f"{path}?{urlencode(query)}" if query else path
+        payload = None if body is None else orjson.dumps(body)
+        attempt = 0
+        while True:
+            attempt += 1
+            if method != "GET" and self._before_write:
+                self._before_write()
+            try:
+                return self._send(method, target, payload, content_type, deadline)
+            except ApiError as error:
+                if error.status == HTTPStatus.UNAUTHORIZED and attempt == 1:
+                    self.connection.log_in()
+                    continue
+                pause = error.retry_after or _FIRST_PAUSE * 2**attempt * random.uniform(0.5, 1)
+                if not error.passing or attempt == _ATTEMPTS or time.monotonic() + pause > deadline:
+                    raise
+            time.sleep(pause)
+
+    def _send(
+        self, method: str, target: str, payload: bytes | None, content_type: str, deadline: float
+    ) -> Object:
+        server = self.connection.server
+        headers = self.connection.headers() | {
+            "Accept": "application/json",
+            "Accept-Encoding": "gzip",
+            "Content-Type": content_type,
+            "User-Agent": MANAGER,
+        }
+        left = max(deadline - time.monotonic(), min(self._timeout, 1))
+        try:
+            response = self.connection.pool.request(
+                method,
+                server + target,
+                body=payload,
+                headers=headers,
+                timeout=urllib3.Timeout(connect=min(left, _CONNECT_SECONDS), read=left),
+                retries=False,
+                preload_content=False,
+            )
+            content = read_body(response, left, _LARGEST_ANSWER)
+        except (OSError, urllib3.exceptions.HTTPError) as error:
+            raise ApiError(f"cannot reach Kubernetes at {server}: {_cause(error)}", None) from None
+        except ValueError:  # its message would show the header
+            raise PlatformError("the Kubernetes token is not one line of text") from None
+        answer = _parsed(content)
+        if response.status >= HTTPStatus.MULTIPLE_CHOICES:
+            raise _refusal(server, response, answer or {})
+        if answer is None:
+            raise PlatformError(f"{server} is not a Kubernetes API server: it does not answer JSON")
+        return answer
+
+
+def _path_of(item: Object) -> str:
+    kind, metadata = (MADE | {NODE.name: NODE})[item["kind"]], item["metadata"]
+    return kind.path(metadata.get("namespace", ""), metadata["name"])
+
+
+def _parsed(content: bytearray) -> Object | None:
+    try:
+        answer = orjson.loads(content)
+    except orjson.JSONDecodeError:
+        return None
+    return answer if isinstance(answer, dict) else None
+
+
+def _cause(error: BaseException) -> str:
+    while isinstance(inner := error.__cause__ or error.__context__, OSError):
+        error = inner
+    return getattr(error, "strerror", None) or str(error)
+
+
+def _refusal(server: str, response: urllib3.BaseHTTPResponse, status: Object) -> ApiError:
+    wait = response.headers.get("Retry-After", "")
+    if response.status == HTTPStatus.UNAUTHORIZED:
+        message = f"Kubernetes at {server} does not accept the credentials; log in again"
+    elif "message" in status:
+        message = f"Kubernetes refused: {str(status['message'])[:1000]}"
+    else:
+        message = f"{server} answered with HTTP {response.status} {response.reason}"
+    return ApiError(message, response.status, float(wait) if wait.isdecimal() else None)

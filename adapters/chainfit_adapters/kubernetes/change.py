@@ -1,0 +1,157 @@
+"""Bringing one chain to a placement, or back to what it was.
+
+The record is written first. Wherever the process dies, the next observation compares the objects
+with that record, and so finds the chain unfinished rather than unknown.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+
+from chainfit.errors import PlatformError, StalePlanError
+from chainfit.model.placement import Placement
+from chainfit_adapters.kubernetes import objects
+from chainfit_adapters.kubernetes.api import ApiError
+from chainfit_adapters.kubernetes.deployment import is_rolled_out, pin_of
+from chainfit_adapters.kubernetes.locks import Locks
+from chainfit_adapters.kubernetes.manifests import acts_as, chain_objects, routes_among
+from chainfit_adapters.kubernetes.moves import undo_stalled_moves
+from chainfit_adapters.kubernetes.objects import Identity, Object, identity, labels_of
+from chainfit_adapters.kubernetes.removal import remove_all_but
+from chainfit_adapters.kubernetes.rollout import NotReadyError, Rollouts
+from chainfit_adapters.kubernetes.writes import as_it_was, is_current, write
+
+_READERS = 8
+
+
+def _name(item: Object) -> str:
+    return identity(item)[1]
+
+
+def _is_shared_routes(item: Object) -> bool:
+    return item["kind"] == "ConfigMap" and objects.SHARED in labels_of(item)
+
+
+class Change:
+    def __init__(self, placement: Placement, owner: Object | None, rollouts: Rollouts) -> None:
+        self._placement, self._owner, self._rollouts = placement, owner, rollouts
+        self._api, self._chain = rollouts.api, placement.key.name
+        self._wanted = chain_objects(placement, {})
+        self._before: dict[Identity, Object] = {}
+        self._written: list[Object] = []
+
+    def carry_out(self, locks: Locks) -> None:
+        shared = (instance.name for instance in self._placement.instances if instance.shared)
+        with locks.holding((self._rollouts.namespace, name) for name in shared):
+            self._read()
+            try:
+                self._advance()
+            except (ApiError, NotReadyError, KeyboardInterrupt) as failure:
+                self._undo_after(failure)
+                raise
+        remove_all_but(set(map(identity, self._wanted.all())), self._chain, self._rollouts, locks)
+        self._rollouts.await_departures((), list(map(_name, self._restarted())))
+
+    def _read(self) -> None:
+        names = self._wanted.all()
+        with ThreadPoolExecutor(_READERS) as readers:
+            found = list(readers.map(self._api.refreshed, names))
+        for wanted, live in zip(names, found, strict=True):
+            if live:
+                _check_is_ours(live, wanted)
+                self._before[identity(live)] = live
+        if routes := routes_among(self._before, self._placement):
+            self._wanted = chain_objects(self._placement, routes)
+        for item in self._wanted.all() if self._owner else ():
+            if objects.SHARED not in labels_of(item):  # those outlive any one chain
+                item["metadata"]["ownerReferences"] = [self._owner]
+
+    def _advance(self) -> None:
+        """What is new comes up first, so that its failure leaves the running pods untouched."""
+        wanted = self._wanted
+        entries = wanted.services[: len(self._placement.stages[0])]
+        new = [item for item in wanted.deployments if identity(item) not in self._before]
+        inner = (s for s in wanted.services[len(entries) :] if identity(s) not in self._before)
+        self._put(wanted.anchor, *wanted.routes, *new, *inner)
+        self._rollouts.await_ready(list(map(_name, new)))
+        if len(new) < len(wanted.deployments):
+            self._put(*wanted.deployments)
+            self._rollouts.await_ready(list(map(_name, wanted.deployments)))
+        self._put(*reversed(wanted.services))  # traffic is let in last
+
+    def _put(self, *items: Object) -> None:
+        done = set(map(identity, self._written))
+        for item in items:
+            live = self._before.get(identity(item))
+            if identity(item) in done or (live and is_current(live, item)):
+                continue
+            if item["kind"] == "Deployment" and not (live and acts_as(live, item)):
+                verb = "replacing" if live else "starting"
+                self._rollouts.progress(f"{verb} {_name(item)} on {pin_of(item)}")
+            self._written.append(item)  # beforehand: a write whose answer is lost may have landed
+            if live and _is_shared_routes(item):
+                self._set_route(live, item)
+            else:
+                write(self._api, item, live)
+
+    def _set_route(self, live: Object, source: Object) -> None:
+        """Only this chain's, as another process may be writing its own."""
+        self._api.merge(live, {"data": {self._chain: source.get("data", {}).get(self._chain)}})
+
+    def _restarted(self) -> list[Object]:
+        """The Deployments that were given a new pod, as they were before."""
+        pairs = ((self._before.get(identity(item)), item) for item in self._written)
+        return [
+            live
+            for live, item in pairs
+            if live and item["kind"] == "Deployment" and not acts_as(live, item)
+        ]
+
+    def _undo_after(self, failure: BaseException) -> None:
+        self._rollouts.progress(f"undoing the change to {self._placement.key}")
+        try:
+            self._undo()
+        except (ApiError, NotReadyError) as error:
+            raise PlatformError(
+                f"{str(failure) or 'interrupted'}. Undoing the change failed too: {error}. "
+                f"Apply or delete {self._placement.key} to finish"
+            ) from None
+
+    def _undo(self) -> None:
+        """The former pods are ready again before what was new is taken from under them."""
+        anchor = self._wanted.anchor
+        rest = [item for item in self._written if item is not anchor]
+        created = [item for item in rest if identity(item) not in self._before]
+        for item in reversed(rest):
+            if identity(item) in self._before:
+                self._restore(item)
+        restarted = self._restarted()
+        self._rollouts.await_ready([_name(live) for live in restarted if is_rolled_out(live)])
+        for item in reversed(created):
+            self._restore(item)
+        if anchor in self._written:
+            self._restore(anchor)
+        former = [live for live in self._before.values() if live["kind"] == "Deployment"]
+        undo_stalled_moves([live for live in former if not is_rolled_out(live)], self._rollouts)
+        removed = [_name(item) for item in created if item["kind"] == "Deployment"]
+        self._rollouts.await_departures(removed, list(map(_name, restarted)))
+
+    def _restore(self, item: Object) -> None:
+        before, live = self._before.get(identity(item)), self._api.refreshed(item)
+        if live is None or not objects.is_ours(live):
+            return
+        if before is None:
+            self._api.delete(live)
+        elif _is_shared_routes(live):
+            self._set_route(live, before)
+        elif live["metadata"]["resourceVersion"] != before["metadata"]["resourceVersion"]:
+            write(self._api, as_it_was(before), live)
+
+
+def _check_is_ours(live: Object, wanted: Object) -> None:
+    what = f"{live['kind']} {live['metadata']['namespace']}/{_name(live)}"
+    same_chain = labels_of(live).get(objects.CHAIN) == labels_of(wanted).get(objects.CHAIN)
+    if not (objects.is_ours(live) and same_chain):
+        raise PlatformError(
+            f"{what} exists and was not made for this chain; remove it or rename the chain"
+        )
+    if objects.is_terminating(live):
+        raise StalePlanError(f"{what} is still being deleted")
