@@ -1,6 +1,6 @@
 """The ServiceChain document: a file for the command line, and a custom resource."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -216,3 +216,9 @@ class ServiceChain(Document):
 
     def with_spec(self, **changes: Any) -> "ServiceChain":
         return self.model_copy(update={"spec": self.spec.model_copy(update=changes)})
+
+    def with_functions(self, changes: Callable[[Function], dict[str, Any]]) -> "ServiceChain":
+        functions = (
+            function.model_copy(update=changes(function)) for function in self.spec.functions
+        )
+        return self.with_spec(functions=tuple(functions))

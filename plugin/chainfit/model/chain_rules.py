@@ -35,7 +35,7 @@ def faults(raw: dict[str, Any], most_functions: int) -> Iterator[Fault]:
     for i, function in functions:
         yield from _sizing_faults(function, ("spec", "functions", i))
     if any("after" in function or "parallelWith" in function for _, function in functions):
-        yield from _order_faults(functions, fixed=spec.get("order", "fixed") == "fixed")
+        yield from _order_faults(functions, fixed=spec.get("order") in (None, "fixed"))
     if "egress" in spec:
         yield from _share_faults(spec)
 
@@ -48,9 +48,10 @@ def _number(value: Any) -> float | None:
 
 
 def _sizing_faults(function: dict[str, Any], at: Location) -> Iterator[Fault]:
-    if "cpu" in function and "packetTime" in function:
+    has_cpu, has_time = function.get("cpu") is not None, function.get("packetTime") is not None
+    if has_cpu and has_time:
         yield (*at, "packetTime"), "cpu is given too; keep one of the two"
-    elif "cpu" not in function and "packetTime" not in function:
+    elif not (has_cpu or has_time):
         yield at, "needs cpu (such as 500m) or packetTime (such as 7us)"
     if "minInstances" in function:
         least, most = _number(function["minInstances"]), _number(function.get("maxInstances"))

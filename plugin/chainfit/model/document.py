@@ -93,13 +93,13 @@ class Unquoted(str):
         return float(self) if re.fullmatch(r"-?[0-9]{1,18}\.[0-9]+", self) else str(self)
 
 
-def _plain_data(value: Any) -> Any:
+def plain_data(value: Any) -> Any:
     if isinstance(value, Unquoted):
         return value.guess()
     if isinstance(value, dict):
-        return {str(key): _plain_data(item) for key, item in value.items()}
+        return {str(key): plain_data(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_plain_data(item) for item in value]
+        return [plain_data(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         raise ValueError(f"{value} is not a number that a manifest can hold")
     return value
@@ -205,5 +205,5 @@ Labels = dict[str, Text]
 PlaceName = Annotated[
     str, matching(r"[^\x00-\x1f\x7f-\x9f]{1,255}", "1 to 255 printable characters")
 ]
-Passthrough = Annotated[dict[str, Any], AfterValidator(_plain_data)]
+Passthrough = Annotated[dict[str, Any], AfterValidator(plain_data)]
 """A mapping that only a platform understands."""

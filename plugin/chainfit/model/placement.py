@@ -8,7 +8,7 @@ from chainfit.model.quantity import Resources
 
 Role = Literal["function", "balancer", "merger"]
 State = Literal["ready", "starting", "waiting", "missing"]
-"""`starting` holds its resources, `waiting` has not been given them, `missing` is gone or altered."""
+"""`starting` holds its resources, `waiting` has none yet, `missing` is gone or altered."""
 
 
 class Instance(NamedTuple):

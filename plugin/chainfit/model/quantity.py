@@ -9,8 +9,10 @@ import re
 from collections.abc import Mapping
 from decimal import Decimal
 from functools import lru_cache
+from types import MappingProxyType
 
 Resources = Mapping[str, int]
+NOTHING: Resources = MappingProxyType({})
 
 CPU = "cpu"
 MEMORY = "memory"
@@ -64,7 +66,7 @@ def kubernetes_amount(resource: str, text: str) -> int:
     number, suffix = _split(text, "500m or 2Gi")
     if suffix not in _SUFFIXES:
         raise ValueError(f"{text!r} is not a Kubernetes quantity")
-    return math.ceil(min(number * _SUFFIXES[suffix] * (1000 if resource == CPU else 1), LARGEST))
+    return min(math.ceil(number * _SUFFIXES[suffix] * (1000 if resource == CPU else 1)), LARGEST)
 
 
 @lru_cache(maxsize=8192)

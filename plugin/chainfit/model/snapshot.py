@@ -71,7 +71,7 @@ class Snapshot:
 
     def with_chains(self, placements: Iterable[Placement]) -> "Snapshot":
         """With these deployed. Other chains of a shared instance learn its new size and host."""
-        chains, shared = dict(self.running), {}
+        chains, shared = dict(self.running), dict[tuple[str, str], Instance]()
         for placement in placements:
             chains[placement.key] = placement
             shared |= {

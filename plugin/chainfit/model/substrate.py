@@ -108,6 +108,13 @@ class Substrate:
         return {(offer.host, offer.image): offer for offer in self.offers}
 
     @cached_property
+    def offers_of(self) -> Mapping[str, list[Offer]]:
+        by_image: dict[str, list[Offer]] = {}
+        for offer in self.offers:
+            by_image.setdefault(offer.image, []).append(offer)
+        return by_image
+
+    @cached_property
     def switch_of(self) -> Mapping[str, str]:
         """The name in paths of each rack's switch, and of the core under the key ''.
 

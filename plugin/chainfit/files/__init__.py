@@ -1,0 +1,1 @@
+"""Reading what users write: forgiving about form, exact about meaning."""

@@ -1,0 +1,201 @@
+"""Inventories, read into a cluster and written from one."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from chainfit.errors import InputError
+from chainfit.files.loading import is_kind, read_documents
+from chainfit.files.network_rules import check_inventories
+from chainfit.files.parsing import Faults, Parsed
+from chainfit.files.text import MAX_DATA_BYTES
+from chainfit.files.validation import validate
+from chainfit.model.document import API_VERSION, plain_data, raw_mapping, write_resources
+from chainfit.model.inventory import (
+    HostEntry,
+    Inventory,
+    InventorySpec,
+    LinkEntry,
+    RackEntry,
+    WiredHost,
+)
+from chainfit.model.placement import Placement
+from chainfit.model.quantity import CPU, PODS, format_amount, format_bandwidth, format_duration
+from chainfit.model.record import write_record
+from chainfit.model.snapshot import Snapshot
+from chainfit.model.substrate import Host, Offer, Power, Rack, Substrate, Taint, Wire
+
+
+class Inventories(NamedTuple):
+    """What a set of `--inventory` files holds."""
+
+    substrate: Substrate
+    running: tuple[Placement, ...]
+    platform: str | None
+    kubernetes_objects: list[dict[str, Any]]
+
+
+def wired(host: Host, entry: WiredHost) -> Host:
+    """`host` with what the entry adds."""
+    capacity = host.capacity
+    if entry.max_instances is not None:
+        limit = min(host.limit(PODS), host.used.get(PODS, 0) + entry.max_instances)
+        capacity = {**capacity, PODS: int(limit)}
+    return replace(
+        host,
+        capacity=capacity,
+        rack=entry.rack or host.rack,
+        bandwidth=host.bandwidth if entry.bandwidth is None else entry.bandwidth,
+        labels={**host.labels, **entry.labels},
+        power=Power(entry.power.idle, entry.power.peak) if entry.power else host.power,
+    )
+
+
+def _host(entry: HostEntry) -> Host:
+    host = Host(
+        entry.name,
+        entry.capacity,
+        entry.used,
+        taints=tuple(Taint(t.key, t.value, t.effect) for t in entry.taints),
+        largest=entry.largest,
+        schedulable=entry.schedulable and not entry.down,
+        down=entry.down,
+        occupied=any(entry.used.values()) if entry.occupied is None else entry.occupied,
+        released=entry.released,
+    )
+    return wired(host, entry)
+
+
+def rack_from(entry: RackEntry) -> Rack:
+    return Rack(entry.name, entry.uplink, entry.delay, entry.price)
+
+
+def wire_from(link: LinkEntry) -> Wire:
+    reverse = link.bandwidth if link.reverse_bandwidth is None else link.reverse_bandwidth
+    return Wire(
+        *link.between, link.bandwidth, reverse, link.duplex == "half", link.delay, link.price
+    )
+
+
+def substrate_from(specs: list[InventorySpec]) -> Substrate:
+    return Substrate(
+        hosts=tuple(_host(entry) for spec in specs for entry in spec.hosts),
+        racks=tuple(rack_from(entry) for spec in specs for entry in spec.racks),
+        wires=tuple(wire_from(link) for spec in specs for link in spec.links),
+        offers=tuple(Offer(**vars(offer)) for spec in specs for offer in spec.offers),
+        multicast=any(spec.multicast for spec in specs),
+        cpu_step=next((spec.cpu_step for spec in specs if spec.cpu_step), 1),
+    )
+
+
+def is_kubernetes_object(document: Parsed) -> bool:
+    version = str(document.data.get("apiVersion")) if document.kind else ""
+    return document.kind in ("Node", "Pod") or version in ("v1", "apps/v1", "policy/v1")
+
+
+def inventories_in(documents: Iterable[Parsed], faults: Faults) -> Inventories:
+    objects, ours = [], []
+    for document in documents:
+        if is_kubernetes_object(document):
+            objects.append(document.data if document.json_text else plain_data(document.data))
+        elif is_kind(document, faults, "Inventory"):
+            ours.append(document)
+    nodes = [str(raw_mapping(o, "metadata").get("name")) for o in objects if o["kind"] == "Node"]
+    check_inventories(ours, nodes, faults)
+    valid = [(d, found.spec) for d in ours if (found := validate(Inventory, d, faults))]
+    running, stated = [], dict[str, object]()
+    for document, spec in valid:
+        for field, value in (("cpuStep", spec.cpu_step), ("platform", spec.platform)):
+            if value and stated.setdefault(field, value) != value:
+                document.report(faults, ("spec", field), "differs from another inventory's")
+        for i, record in enumerate(spec.running):
+            try:
+                running.append(record.placement())
+            except ValueError as error:
+                document.report(faults, ("spec", "running", i), f"{error}; take a new snapshot")
+    specs = [spec for _, spec in valid]
+    platform = next((spec.platform for spec in specs if spec.platform), None)
+    return Inventories(substrate_from(specs), tuple(running), platform, objects)
+
+
+def load_inventories(paths: Iterable[Path]) -> Inventories:
+    faults, paths = Faults(), list(paths)
+    found = inventories_in(read_documents(paths, faults, MAX_DATA_BYTES), faults)
+    faults.check()
+    if not (found.substrate.hosts or any(o["kind"] == "Node" for o in found.kubernetes_objects)):
+        raise InputError(
+            f"no hosts in {', '.join(map(str, paths))}; give an Inventory with spec.hosts, "
+            "or the output of `kubectl get nodes,pods -A -o json`"
+        )
+    return found
+
+
+def _stated(**fields: Any) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value not in (None, "", [], {})}
+
+
+def _unless_none(write: Callable[[int], str], value: int | None) -> str | None:
+    return None if value is None else write(value)
+
+
+def _write_host(host: Host) -> dict[str, Any]:
+    used = {name: amount for name, amount in host.used.items() if amount and host.limit(name)}
+    return _stated(
+        name=host.name,
+        rack=host.rack,
+        capacity=write_resources({CPU: 0, **host.capacity}),
+        used=write_resources({n: a for n, a in used.items() if n != PODS or n in host.capacity}),
+        largest=write_resources(host.largest),
+        bandwidth=_unless_none(format_bandwidth, host.bandwidth),
+        labels=dict(host.labels),
+        taints=[_stated(**taint._asdict()) for taint in host.taints],
+        power=host.power and host.power._asdict(),
+        schedulable=None if host.schedulable else False,
+        down=host.down or None,
+        occupied=None if host.occupied == bool(used) else host.occupied,
+        released=host.released or None,
+    )
+
+
+def _delay_and_price(part: Rack | Wire) -> dict[str, Any]:
+    return _stated(
+        delay=_unless_none(format_duration, part.delay or None), price=part.price or None
+    )
+
+
+def _write_wire(wire: Wire) -> dict[str, Any]:
+    reverse = None if wire.reverse == wire.forward else wire.reverse
+    return _stated(
+        between=[wire.a, wire.b],
+        bandwidth=_unless_none(format_bandwidth, wire.forward),
+        reverseBandwidth=_unless_none(format_bandwidth, reverse),
+        duplex="half" if wire.half_duplex else None,
+        **_delay_and_price(wire),
+    )
+
+
+def write_inventory(snapshot: Snapshot) -> dict[str, Any]:
+    substrate, platform = snapshot.substrate, snapshot.platform
+    step = max(substrate.cpu_step, platform.cpu_step)
+    ends = {end for wire in substrate.wires for end in (wire.a, wire.b)}
+    spec = _stated(
+        platform=platform.name if platform.name in ("kubernetes", "openstack") else None,
+        cpuStep=format_amount(CPU, step) if step > 1 else None,
+        multicast=substrate.multicast or None,
+        racks=[
+            _stated(name=r.name, uplink=_unless_none(format_bandwidth, r.uplink))
+            | _delay_and_price(r)
+            for r in substrate.rack_named.values()
+        ],
+        hosts=[_write_host(host) for host in substrate.hosts],
+        switches=sorted(ends - substrate.host_named.keys()),
+        links=[_write_wire(wire) for wire in substrate.wires],
+        offers=[
+            _stated(host=o.host, image=o.image, price=o.price)
+            | _stated(bandwidth=_unless_none(format_bandwidth, o.bandwidth))
+            for o in substrate.offers
+        ],
+        running=[write_record(placement) for placement in snapshot.chains],
+    )
+    return {"apiVersion": API_VERSION, "kind": "Inventory", "spec": spec}

@@ -1,0 +1,67 @@
+"""Lays a Topology over a cluster that does not know its own network."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from chainfit.errors import InputError
+from chainfit.files.inventory import rack_from, wire_from, wired
+from chainfit.files.loading import is_kind, read_documents
+from chainfit.files.network_rules import check_topologies
+from chainfit.files.parsing import Faults, Parsed
+from chainfit.files.text import MAX_DATA_BYTES
+from chainfit.files.validation import validate
+from chainfit.model.inventory import Topology
+from chainfit.model.snapshot import Snapshot
+
+
+def _some(names: Iterable[str]) -> str:
+    listed = sorted(names)
+    return ", ".join(listed[:5]) + (f" and {len(listed) - 5} more" if len(listed) > 5 else "")
+
+
+class Overlay:
+    def __init__(self, documents: list[Parsed], faults: Faults) -> None:
+        self._documents = [d for d in documents if is_kind(d, faults, "Topology", "Inventory")]
+        check_topologies(self._documents, [], faults)
+        specs = [t.spec for d in self._documents if (t := validate(Topology, d, faults))]
+        self._hosts = {entry.name: entry for spec in specs for entry in spec.hosts}
+        self._racks = {entry.name: rack_from(entry) for spec in specs for entry in spec.racks}
+        self._wires = tuple(wire_from(link) for spec in specs for link in spec.links)
+        self._names_checked = False
+
+    def over(self, snapshot: Snapshot) -> Snapshot:
+        substrate = snapshot.substrate
+        # Only once: a host that leaves the cluster later must not stop a running controller.
+        if not self._names_checked:
+            faults = Faults()
+            check_topologies(self._documents, list(substrate.host_named), faults)
+            faults.check()
+            self._names_checked = True
+        hosts = tuple(
+            wired(host, self._hosts[host.name]) if host.name in self._hosts else host
+            for host in substrate.hosts
+        )
+        racks = {rack.name: rack for rack in substrate.racks} | self._racks
+        wires = self._wires or substrate.wires
+        laid = replace(
+            substrate, hosts=hosts, wires=wires, racks=() if wires else tuple(racks.values())
+        )
+        linked = {end for wire in wires for end in (wire.a, wire.b)}
+        mismatches = {
+            "names hosts that the cluster lacks": self._hosts.keys() - laid.host_named.keys(),
+            "names racks that hold no host": self._racks.keys() - {host.rack for host in hosts},
+            "links nothing to": laid.host_named.keys() - linked if wires else (),
+        }
+        warnings = [f"the topology {what}: {_some(n)}" for what, n in mismatches.items() if n]
+        return replace(snapshot, substrate=laid, warnings=(*snapshot.warnings, *warnings))
+
+
+def load_topology(path: Path) -> Overlay:
+    faults = Faults()
+    documents = read_documents([path], faults, MAX_DATA_BYTES)
+    overlay = Overlay(documents, faults)
+    faults.check()
+    if not documents:
+        raise InputError(f"no Topology in {path}")
+    return overlay

@@ -1,0 +1,170 @@
+"""YAML as plain containers that remember their lines.
+
+It is built from parser events, not by PyYAML's loader: scalars must stay text until a field gives
+them a meaning, repeated keys must be seen, and depth and aliases must be bounded before they cost
+anything.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+
+from chainfit.model.document import Location, Unquoted
+
+MAX_DEPTH = 64
+MAX_ALIASED_VALUES = 2_000_000
+
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NULLS = ("", "~", "null", "Null", "NULL")
+_TAGS = {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "map", "seq")}
+
+
+class Unreadable(Exception):
+    def __init__(self, line: int, message: str) -> None:
+        super().__init__(message)
+        self.line = line
+
+
+class LinedDict(dict[str, Any]):
+    __slots__ = ("lines",)
+    lines: dict[str, int]
+
+
+class LinedList(list[Any]):
+    __slots__ = ("lines",)
+    lines: list[int]
+
+
+def line_of(data: Any, location: Location, default: int) -> int:
+    """The line of the value at `location`, or of the nearest one above it that exists."""
+    line = default
+    for step in location:
+        if isinstance(data, LinedDict) and step in data:
+            line, data = data.lines.get(str(step), line), data[str(step)]
+        elif isinstance(data, LinedList) and isinstance(step, int) and step < len(data):
+            line, data = data.lines[step], data[step]
+    return line
+
+
+def _line(event: yaml.Event) -> int:
+    return event.start_mark.line + 1 if event.start_mark else 1
+
+
+class TreeReader:
+    def __init__(self, text: str) -> None:
+        self.repeated_keys: list[tuple[int, Location, str]] = []
+        """Of the latest document: line, place and message."""
+        self._text = text
+        self._events: Iterator[yaml.Event] = iter(())
+        self._anchors: dict[str, tuple[Any, int, int]] = {}
+        self._values = 0
+        self._aliased = 0
+        self._deepest = 0
+
+    def documents(self) -> Iterator[tuple[int, Any]]:
+        """The first line and the content of each document that is not empty."""
+        try:
+            self._events = yaml.parse(self._text, _LOADER)
+            for event in self._events:
+                if isinstance(event, yaml.DocumentStartEvent):
+                    self._anchors, self.repeated_keys = {}, []
+                    first = next(self._events)
+                    if (data := self._value(first, ())) is not None:
+                        yield _line(first), data
+        except yaml.MarkedYAMLError as error:
+            raise self._syntax_error(error) from None
+        except yaml.reader.ReaderError as error:
+            line = self._text.encode()[: error.position].count(b"\n") + 1
+            raise Unreadable(line, "holds a control character; is it a text file?") from None
+
+    def _syntax_error(self, error: yaml.MarkedYAMLError) -> Unreadable:
+        line = error.problem_mark.line if error.problem_mark else 0
+        content = "".join(self._text.split("\n", line + 1)[line : line + 1])
+        advice = "check the indentation, brackets and quotes here and just above"
+        if "\t" in content or "\xa0" in content:
+            advice = "replace tabs and no-break spaces with plain spaces"
+        return Unreadable(line + 1, f"not valid YAML ({error.problem}); {advice}")
+
+    def _value(self, event: yaml.Event, at: Location) -> Any:
+        assert isinstance(event, yaml.NodeEvent)
+        if isinstance(event, yaml.AliasEvent):
+            return self._alias(event, at)
+        assert isinstance(event, yaml.ScalarEvent | yaml.CollectionStartEvent)
+        if event.tag not in (None, "!") and event.tag not in _TAGS:
+            raise Unreadable(_line(event), f"the tag {event.tag} is not supported; remove it")
+        self._check_depth(event, len(at))
+        before, deepest_outside, self._deepest = self._values, self._deepest, len(at)
+        self._values += 1
+        value: Any
+        if isinstance(event, yaml.ScalarEvent):
+            self._values += len(event.value) // 64
+            value = self._scalar(event, at)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = self._sequence(at)
+        else:
+            value = self._mapping(at)
+        if event.anchor:
+            self._anchors[event.anchor] = (value, self._values - before, self._deepest - len(at))
+        self._deepest = max(self._deepest, deepest_outside)
+        return value
+
+    @staticmethod
+    def _check_depth(event: yaml.Event, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            raise Unreadable(_line(event), f"nested deeper than the limit of {MAX_DEPTH} levels")
+
+    @staticmethod
+    def _scalar(event: yaml.ScalarEvent, at: Location) -> str | None:
+        if event.style or (event.tag or "").endswith(("str", "!")):
+            return event.value
+        is_name = bool(at) and (at[-1] == "name" or isinstance(at[-1], int)) and event.value
+        return None if event.value in _NULLS and not is_name else Unquoted(event.value)
+
+    def _alias(self, event: yaml.AliasEvent, at: Location) -> Any:
+        if event.anchor not in self._anchors:
+            raise Unreadable(
+                _line(event), f"*{event.anchor} needs a complete &{event.anchor} above it"
+            )
+        value, size, depth = self._anchors[event.anchor]
+        self._values += size
+        self._aliased += size
+        self._deepest = max(self._deepest, len(at) + depth)
+        self._check_depth(event, self._deepest)
+        if self._aliased > MAX_ALIASED_VALUES:
+            raise Unreadable(
+                _line(event), f"aliases expand past the limit of {MAX_ALIASED_VALUES:,} values"
+            )
+        return value
+
+    def _sequence(self, at: Location) -> LinedList:
+        items = LinedList()
+        items.lines = []
+        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
+            items.lines.append(_line(event))
+            items.append(self._value(event, (*at, len(items))))
+        return items
+
+    def _mapping(self, at: Location) -> LinedDict:
+        mapping, inherited = LinedDict(), []
+        mapping.lines = {}
+        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
+            line, written = _line(event), self._value(event, (*at, "name"))
+            if not isinstance(written, str):
+                raise Unreadable(line, "a key must be text; is a template left unfilled?")
+            key = str(written)
+            value = self._value(next(self._events), (*at, key))
+            if key == "<<" and isinstance(written, Unquoted):
+                inherited += [(line, v) for v in (value if isinstance(value, list) else [value])]
+            elif key in mapping:
+                message = f"is already given on line {mapping.lines[key]}; keep one of the two"
+                self.repeated_keys.append((line, (*at, key), message))
+            else:
+                mapping[key], mapping.lines[key] = value, line
+        for line, defaults in inherited:
+            if not isinstance(defaults, LinedDict):
+                raise Unreadable(line, "<< takes a mapping, as in <<: *defaults")
+            for key in defaults:
+                if key not in mapping:
+                    mapping[key], mapping.lines[key] = defaults[key], defaults.lines[key]
+        return mapping

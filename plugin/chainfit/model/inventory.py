@@ -1,0 +1,153 @@
+"""The Inventory document, a cluster in a file, and the Topology laid over a live one."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from chainfit.model.document import (
+    Amounts,
+    ApiVersion,
+    Bandwidth,
+    Cpu,
+    Document,
+    Duration,
+    Labels,
+    PlaceName,
+    Price,
+    Text,
+)
+from chainfit.model.quantity import CPU
+from chainfit.model.record import PlacementRecord
+
+
+class PowerEntry(Document):
+    idle: Price = Field(description="Watts with no load.")
+    peak: Price = Field(description="Watts at full load.")
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.idle > self.peak:
+            raise ValueError("idle is above peak; swap them")
+        return self
+
+
+class TaintEntry(Document):
+    key: str
+    value: Text = ""
+    effect: Literal["NoSchedule", "PreferNoSchedule", "NoExecute"] = "NoSchedule"
+
+
+class WiredHost(Document):
+    """What a platform does not know about a host."""
+
+    name: PlaceName
+    rack: PlaceName | None = None
+    bandwidth: Bandwidth | None = Field(None, description="Each way. Unlimited if absent.")
+    labels: Labels = Field(default_factory=dict)
+    max_instances: int | None = Field(None, ge=0, le=10**9, description="Of chainfit's.")
+    power: PowerEntry | None = None
+
+
+class HostEntry(WiredHost):
+    capacity: Amounts
+    used: Amounts = Field(default_factory=dict, description="By workloads that are not chainfit's.")
+    largest: Amounts = Field(default_factory=dict, description="The most for one instance.")
+    taints: tuple[TaintEntry, ...] = ()
+    schedulable: bool = True
+    down: bool = Field(False, description="Failed: its instances are placed elsewhere.")
+    occupied: bool | None = Field(
+        None, description="Whether other workloads need it. The default is whether any is used."
+    )
+    released: bool = Field(False, description="Emptied by chainfit, and used last.")
+
+    @field_validator("capacity")
+    @classmethod
+    def _has_cpu(cls, capacity: dict[str, int]) -> dict[str, int]:
+        if CPU not in capacity:
+            raise ValueError("needs cpu, as in {cpu: 16}")
+        return capacity
+
+
+class RackEntry(Document):
+    name: PlaceName
+    uplink: Bandwidth | None = Field(None, description="To the core, each way.")
+    delay: Duration = Field(0, description="Of the uplink.")
+    price: Price = Field(0, description="Of the uplink, for each Mbps.")
+
+
+class LinkEntry(Document):
+    between: tuple[PlaceName, PlaceName] = Field(description="A name that is no host is a switch.")
+    bandwidth: Bandwidth | None = Field(None, description="Unlimited if absent.")
+    reverse_bandwidth: Bandwidth | None = Field(
+        None, description="From the second end to the first, if it differs."
+    )
+    duplex: Literal["full", "half"] = "full"
+    delay: Duration = 0
+    price: Price = Field(0, description="For each Mbps.")
+
+    @model_validator(mode="after")
+    def _one_capacity_if_half(self) -> Self:
+        if self.duplex == "half" and self.reverse_bandwidth is not None:
+            raise ValueError("a half-duplex link has one capacity; remove reverseBandwidth")
+        return self
+
+
+class OfferEntry(Document):
+    host: PlaceName
+    image: PlaceName = Field(description="Functions and mergers with this image may rent it.")
+    price: Price = Field(0, description="For each Mbps that it receives.")
+    bandwidth: Bandwidth | None = Field(None, description="The most that it can receive.")
+
+
+class NetworkSpec(Document):
+    racks: tuple[RackEntry, ...] = ()
+    links: tuple[LinkEntry, ...] = Field((), description="Any graph, instead of rack uplinks.")
+    switches: tuple[PlaceName, ...] = Field(
+        (), description="Needed only for a dead end whose name looks like a host's."
+    )
+
+
+class TopologySpec(NetworkSpec):
+    hosts: tuple[WiredHost, ...] = ()
+
+
+class InventorySpec(NetworkSpec):
+    cpu_step: Cpu | None = Field(None, description="Instance CPU is rounded up to this.")
+    platform: Literal["kubernetes", "openstack"] | None = Field(
+        None, description="Plan within what this platform can express."
+    )
+    hosts: tuple[HostEntry, ...] = ()
+    offers: tuple[OfferEntry, ...] = ()
+    multicast: bool = Field(False, description="The network copies traffic into parallel layers.")
+    running: tuple[PlacementRecord, ...] = Field((), description="Written by `chainfit snapshot`.")
+
+    @field_validator("cpu_step")
+    @classmethod
+    def _positive(cls, step: int | None) -> int | None:
+        if step == 0:
+            raise ValueError("must be above zero; the default is 1m")
+        return step
+
+
+class _Envelope(Document):
+    api_version: ApiVersion
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_metadata(cls, raw: Any) -> Any:
+        """A name or labels on the document, as is the habit, describe the file alone."""
+        return {k: v for k, v in raw.items() if k != "metadata"} if isinstance(raw, dict) else raw
+
+
+class Inventory(_Envelope):
+    """A cluster for the mock adapter and the simulator."""
+
+    kind: Literal["Inventory"]
+    spec: InventorySpec
+
+
+class Topology(_Envelope):
+    """Racks, links, power figures and prices for a cluster that is read from elsewhere."""
+
+    kind: Literal["Topology", "Inventory"]
+    spec: TopologySpec
