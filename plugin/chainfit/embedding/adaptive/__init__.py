@@ -1,0 +1,1 @@
+"""The default policy: instance counts and hosts decided together, on what is really free."""

@@ -1,0 +1,157 @@
+"""A beam search that places a shape node by node, on any network.
+
+Drafts are ranked by their score so far plus an estimate of the rest: the cheapest way to finish if
+the chain's own instances never got in each other's way. That is found backwards along the chain,
+with one shortest-path search a node, and with it a narrow beam is enough.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from chainfit.embedding.adaptive.scoring import Scoring
+from chainfit.embedding.berths import Berths
+from chainfit.embedding.draft import Draft
+from chainfit.embedding.network import Vector
+from chainfit.embedding.request import Request
+from chainfit.embedding.routing import Router
+from chainfit.shaping.shape import Edge, Shape
+
+TRIES_PER_SLOT = 8
+MAX_WORK = 20_000
+"""Drafts times edges. Very large shapes get a narrower beam."""
+
+
+class Scored(NamedTuple):
+    draft: Draft
+    score: float
+    ahead: float = 0
+    """The estimate for what is not placed yet."""
+
+
+class Beam:
+    def __init__(self, request: Request, shape: Shape, scoring: Scoring) -> None:
+        self._request, self._shape, self._scoring = request, shape, scoring
+        self._size = len(request.ledger.network.names)
+        self._into = shape.edges_into()
+        self._berths = [Berths(request, shape, node) for node in shape.nodes]
+        self._starting = [scoring.of_starting(berths) for berths in self._berths]
+        self._own = [self._best_berths(i) for i in range(len(shape.nodes))]
+        self.hopeless = not all(np.isfinite(scores).any() for scores in self._own)
+        self.stuck_at = 0
+        """The node that the latest search could not place."""
+
+    def _best_berths(self, node: int) -> Vector:
+        scores = np.full(self._size, np.inf)
+        scores[: len(self._starting[node])] = self._starting[node]
+        for place, berths in self._berths[node].existing.items():
+            scores[place] = min(scores[place], *map(self._scoring.of_existing, berths))
+        return scores
+
+    def search(self, router: Router, width: int, bound: float = math.inf) -> Scored | None:
+        """The best complete draft found, unless its score could not be under `bound`."""
+        if self.hopeless:
+            return None
+        width = max(1, min(width, MAX_WORK // (len(self._shape.edges) + len(self._shape.nodes))))
+        onward, ahead = self._estimates(router)
+        slack = self._slack(router)
+        beam = [Scored(Draft(self._request, self._shape), 0)]
+        for node in range(len(self._shape.nodes)):
+            settled = [
+                s.ahead - sum(onward[e][s.draft.berths[e.source].place] for e in self._into[node])
+                for s in beam
+            ]
+            ranks = self._ranks(beam, node, router) + (self._own[node] + ahead[node])
+            ranks += np.array([[s.score + rest] for s, rest in zip(beam, settled, strict=True)])
+            children: list[Scored] = []
+            for row, place in _best_cells(ranks, width * TRIES_PER_SLOT, bound):
+                estimate = settled[row] + ahead[node][place]
+                for draft, score in self._extensions(beam[row], node, place, router):
+                    if all(getattr(draft, kind)[-1] <= most[node][place] for kind, most in slack):
+                        children.append(Scored(draft, score, estimate))
+                if len(children) >= width:
+                    break
+            if not children:
+                self.stuck_at = node
+                return None
+            beam = children
+        return min(beam, key=lambda scored: scored.score)
+
+    def _extensions(
+        self, parent: Scored, node: int, place: int, router: Router
+    ) -> Iterator[tuple[Draft, float]]:
+        for berth in self._berths[node].at(place):
+            if draft := parent.draft.extended(berth, router):
+                starts = berth.kind == "start"
+                own = self._starting[node][place] if starts else self._scoring.of_existing(berth)
+                yield draft, parent.score + float(own) + draft.length - parent.draft.length
+
+    def _ranks(self, beam: list[Scored], node: int, router: Router) -> Vector:
+        """For each draft and place, the length of the paths into `node`; infinite if ruled out."""
+        ledger, spread = self._request.ledger, self._request.chain.spec.spread
+        ranks = np.zeros((len(beam), self._size))
+        for edge in self._into[node]:
+            router.explore((s.draft.berths[edge.source].place for s in beam), edge.bps)
+        for row, (draft, _, _) in zip(ranks, beam, strict=True):
+            for edge in self._into[node]:
+                row += router.distances(draft.berths[edge.source].place, edge.bps)
+            if spread != "none" and self._shape.nodes[node].role != "end":
+                hosts = draft.hosts()
+                if spread == "rack":
+                    hosts = np.flatnonzero(np.isin(ledger.rack_of, ledger.rack_of[hosts])).tolist()
+                row[hosts] = np.inf
+        return ranks
+
+    def _estimates(self, router: Router) -> tuple[dict[Edge, Vector], list[Vector]]:
+        """By place of its source, each edge's part of what lies ahead; and each node's sum."""
+        nodes, apart = self._shape.nodes, self._request.chain.spec.spread != "none"
+        ahead = [np.zeros(self._size) for _ in nodes]
+        copies = [edge.source for edge in self._shape.edges if edge.multicast]
+        onward: dict[Edge, Vector] = {}
+        for node in reversed(range(len(nodes))):
+            alike: dict[tuple[int, bool, int], Vector] = {}
+            for edge in self._into[node]:
+                must_leave = apart and "end" not in (nodes[edge.source].role, nodes[node].role)
+                kind = (edge.bps, must_leave, copies.count(edge.source) if edge.multicast else 1)
+                if kind not in alike:
+                    arrival = (self._own[node] + ahead[node]) / len(self._into[node])
+                    lengths = router.lengths(edge.bps) / kind[2]
+                    alike[kind] = router.cheapest_onward(lengths, arrival, must_leave)
+                onward[edge] = alike[kind]
+                ahead[edge.source] += alike[kind]
+        return onward, ahead
+
+    def _slack(self, router: Router) -> list[tuple[str, list[Vector]]]:
+        """For each limit, the most that a draft may have used when a node ends at each place."""
+        spec, network, nodes = self._request.chain.spec, router.network, self._shape.nodes
+        limits = [
+            ("hops", spec.max_hops, np.ones(network.routable), False),
+            ("delays", spec.max_delay, network.arc_delays, True),
+        ]
+        slack = []
+        for kind, limit, lengths, counts_work in limits:
+            if limit is None:
+                continue
+            still_needed = [np.zeros(self._size) for _ in nodes]
+            for node in reversed(range(len(nodes))):
+                workload = nodes[node].workload
+                work = workload.latency if workload and counts_work else 0
+                arrival = np.where(np.isfinite(self._own[node]), still_needed[node] + work, np.inf)
+                if self._into[node]:
+                    least = router.cheapest_onward(lengths, arrival)
+                    for edge in self._into[node]:
+                        np.maximum(still_needed[edge.source], least, out=still_needed[edge.source])
+                self._own[node] = np.where(arrival <= limit, self._own[node], np.inf)
+            slack.append((kind, [limit - needed for needed in still_needed]))
+        return slack
+
+
+def _best_cells(ranks: Vector, most: int, bound: float) -> Iterator[tuple[int, int]]:
+    flat = ranks.ravel()
+    if len(flat) > most:
+        bound = min(bound, np.nextafter(np.partition(flat, most)[most], math.inf))
+    cells = np.flatnonzero(flat < bound)
+    for cell in cells[np.argsort(flat[cells], kind="stable")][:most].tolist():
+        yield divmod(cell, ranks.shape[1])

@@ -1,0 +1,201 @@
+"""Bin packing for when room is short: which functions to split, and which fragments they fill.
+
+A depth-first search takes the functions largest first, each at its lowest count that fits, each
+instance in the tightest host. It first tries to split nothing at all.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from chainfit.embedding.request import Request
+from chainfit.model.chain import Function, Workload
+from chainfit.model.quantity import CPU, Resources
+from chainfit.shaping.shape import Shape
+from chainfit.shaping.traffic import Composition
+
+MAX_STEPS = 400
+SMALL_CLUSTER, MAX_STEPS_IF_SMALL = 24, 20_000
+MAX_HOSTS = 96
+"""Beyond one for each instance. Only the emptiest so many are considered."""
+
+
+class Packing(NamedTuple):
+    shape: Shape
+    hosts: list[int]
+
+
+class _Item(NamedTuple):
+    function: Function
+    cpu: int
+    bins: list[int]
+
+
+def pack(request: Request, composition: Composition) -> Packing | None:
+    packer = _Packer(request, composition)
+    return packer.run(split=False) or packer.run(split=True)
+
+
+def pack_counts(request: Request, composition: Composition) -> dict[str, int] | None:
+    packing = pack(request, composition)
+    return packing.shape.counts() if packing else None
+
+
+class _Packer:
+    def __init__(self, request: Request, composition: Composition) -> None:
+        self._request, self._composition = request, composition
+        demands = sorted(request.shaper.demands(composition), key=lambda demand: -demand[1])
+        self._hosts = self._candidates(demands)
+        self._items = [_Item(function, cpu, self._bins(function)) for function, cpu in demands]
+        # A function that few hosts may take chooses first.
+        self._items.sort(key=lambda item: len(item.bins) > len(self._hosts) // 2)
+        self._free: dict[str, list[float]] = {}
+        self._chosen: dict[str, list[int]] = {}
+        self._steps, self._split = 0, False
+
+    def _candidates(self, demands: list[tuple[Function, int]]) -> list[int]:
+        request, ledger = self._request, self._request.ledger
+        most = MAX_HOSTS + sum(function.most_instances for function, _ in demands)
+        chosen = np.zeros(len(ledger.hosts), bool)
+        seen = set()
+        for function, _ in reversed(demands):
+            kind = (
+                *function.host_selector.items(),
+                *function.per_instance.items(),
+                id(function.kubernetes),
+            )
+            if kind not in seen:
+                seen.add(kind)
+                finest = min(c // f.most_instances for f, c in demands)
+                least = {**function.per_instance, CPU: finest}
+                hosts = np.flatnonzero(ledger.room_for(least, request.hosts_for(function)))
+                chosen[hosts[np.argsort(-ledger.free(CPU)[hosts], kind="stable")[:most]]] = True
+        return np.flatnonzero(chosen).tolist()
+
+    def _bins(self, workload: Workload) -> list[int]:
+        return np.flatnonzero(self._request.hosts_for(workload)[self._hosts]).tolist()
+
+    def _room(self, resource: str) -> list[float]:
+        if resource not in self._free:
+            self._free[resource] = self._request.ledger.free(resource)[self._hosts].tolist()
+        return self._free[resource]
+
+    def run(self, split: bool) -> Packing | None:
+        if split and all(f.min_instances == f.most_instances for f, _, _ in self._items):
+            return None
+        small = len(self._request.hosts) <= SMALL_CLUSTER
+        self._steps, self._split = MAX_STEPS_IF_SMALL if small else MAX_STEPS, split
+        return self._place(0)
+
+    def _counts(self, function: Function) -> range:
+        most = function.most_instances if self._split else function.min_instances
+        return range(function.min_instances, most + 1)
+
+    def _place(self, position: int) -> Packing | None:
+        if position == len(self._items):
+            return self._finish()
+        if not self._enough_cpu(position):
+            return None
+        function, cpu, bins = self._items[position]
+        for count in self._counts(function):
+            each = self._request.shaper.size(function, cpu, count)
+            if each is None or self._steps <= 0:
+                continue
+            for chosen in self._fillings(each, count, bins):
+                self._chosen[function.name] = chosen
+                if packing := self._place(position + 1):
+                    return packing
+        return None
+
+    def _enough_cpu(self, position: int) -> bool:
+        """Whether, for each size of piece, the hosts that can take one hold all such pieces."""
+        self._steps -= 1
+        pieces = [(cpu // self._counts(f)[-1], cpu) for f, cpu, _ in self._items[position:]]
+        rooms, needed, usable = sorted(self._room(CPU)), 0, 0.0
+        for piece, cpu in sorted(pieces, reverse=True):
+            while rooms and rooms[-1] >= piece:
+                usable += max(rooms.pop(), 0)
+            needed += cpu
+            if needed > usable:
+                return False
+        return True
+
+    def _fillings(self, each: Resources, count: int, bins: list[int]) -> Iterator[list[int]]:
+        """Ways to fit `count` instances, tightest first. Each stays booked while it is yielded."""
+        ledger = self._request.ledger
+        needs = [(self._room(r), amount) for r, amount in ledger.with_slot(each).items() if amount]
+        if not ledger.uniform:
+            allowed = ledger.within_largest(each)
+            bins = [b for b in bins if allowed[self._hosts[b]]]
+        holds = dict.fromkeys(bins, count)
+        for room, amount in needs:
+            holds = {
+                b: min(n, int(min(room[b] / amount, n)))
+                for b, n in holds.items()
+                if room[b] >= amount
+            }
+        cpu, size = self._room(CPU), each[CPU]
+        order = sorted(holds, key=lambda b: (cpu[b] - size * holds[b], -holds[b]))
+        if sum(holds.values()) >= count:
+            yield from self._fill(order, holds, needs, count)
+
+    def _fill(
+        self,
+        bins: list[int],
+        holds: dict[int, int],
+        needs: list[tuple[list[float], int]],
+        count: int,
+    ) -> Iterator[list[int]]:
+        if not count:
+            yield []
+            return
+        remaining, seen = sum(holds[b] for b in bins), set()
+        for i, b in enumerate(bins):
+            if self._steps <= 0 or remaining < count:
+                return
+            remaining -= holds[b]
+            twin = tuple(room[b] for room in self._free.values())
+            if twin in seen and self._interchangeable:
+                continue
+            seen.add(twin)
+            for taken in range(min(holds[b], count), 0, -1):
+                self._steps -= 1
+                for room, amount in needs:
+                    room[b] -= taken * amount
+                for rest in self._fill(bins[i + 1 :], holds, needs, count - taken):
+                    yield [b] * taken + rest
+                for room, amount in needs:
+                    room[b] += taken * amount
+
+    @property
+    def _interchangeable(self) -> bool:
+        return all(len(item.bins) == len(self._hosts) for item in self._items)
+
+    def _finish(self) -> Packing | None:
+        """Adds the balancers, each beside one of its instances where that has room."""
+        request, ledger = self._request, self._request.ledger
+        self._steps -= 10
+        counts = {name: len(bins) for name, bins in self._chosen.items()}
+        if (shape := request.shaper.shape(self._composition, counts)) is None:
+            return None
+        hosts = [
+            self._hosts[self._chosen[n.function][n.ordinal]] if n.role == "function" else -1
+            for n in shape.nodes
+        ]
+        for i, node in enumerate(shape.nodes):
+            if node.role == "function" or node.workload is None:
+                continue
+            fits = request.hosts_for(node.workload) & ledger.within_largest(node.resources)
+            for resource, amount in ledger.with_slot(node.resources).items():
+                free = ledger.free(resource).copy()
+                for other, host in zip(shape.nodes, hosts, strict=True):
+                    if host >= 0:
+                        free[host] -= ledger.with_slot(other.resources).get(resource, 0)
+                fits &= (free >= amount) | (amount == 0)
+            neighbours = [h for h in (*hosts[max(i - 1, 0) : i], *hosts[i + 1 :]) if h >= 0]
+            near = fits * (1 + (ledger.rack_of == ledger.rack_of[neighbours[0]]))
+            hosts[i] = next((h for h in neighbours if fits[h]), int(near.argmax()))
+            if not fits[hosts[i]]:
+                return None
+        return Packing(shape, hosts)

@@ -1,0 +1,75 @@
+"""What the beam search minimises, as one number.
+
+Disruption of a running chain outweighs money, and money outweighs the rest: load on links, delay,
+new instances and the CPU they leave behind. Each of those is scaled to be about one.
+"""
+
+import numpy as np
+
+from chainfit.embedding.berths import ADD, MOVE, RESTART, Berth, Berths
+from chainfit.embedding.network import Vector
+from chainfit.embedding.request import Request
+from chainfit.model.quantity import CPU, MBPS
+
+DISRUPTION = 1e8
+MONEY = 1e4
+HOP = 0.25
+CONGESTION = 2.0
+DELAY = 0.1
+NEW_INSTANCE = 0.2
+CPU_TAKEN = 2.0
+CPU_LEFT = 0.3
+WAKING = 20.0
+
+
+class Scoring:
+    def __init__(self, request: Request) -> None:
+        spec, ledger = request.chain.spec, request.ledger
+        self._request, self._network = request, ledger.network
+        network, workloads = ledger.network, (*spec.functions, spec.balancer, spec.merger)
+        self._usual_bps = max(spec.bandwidth, *(f.bandwidth or 0 for f in spec.functions), 1)
+        rates = [float(network.arc_prices.max(initial=0))] if network.priced else []
+        for workload in filter(None, workloads if ledger.platform.rentals else ()):
+            rates += [offer.price for offer in ledger.substrate.offers_of.get(workload.image, ())]
+        licences = [workload.licence_cost for workload in workloads if workload]
+        usual_price = max(max(rates, default=0) * self._usual_bps / MBPS, *licences)
+        self.per_money = MONEY / usual_price if usual_price else 0.0
+        self._capacity = np.maximum(ledger.capacity(CPU), 1)
+        self._scarcity = CONGESTION / np.maximum(network.free[network.arc_channels], 1)
+        delays = network.arc_delays
+        self._floor = 1e-3 + DELAY * delays / max(float(delays.max(initial=0)), 1)
+
+    def lengths(self, bps: int, haste: float = 0) -> Vector:
+        """`haste` is the score for using up all the hops or all the delay that are allowed."""
+        spec, network = self._request.chain.spec, self._network
+        lengths: Vector = self._floor + bps * (HOP / self._usual_bps + self._scarcity)
+        if network.priced:
+            lengths += network.arc_prices * (self.per_money * bps / MBPS)
+        if haste and spec.max_hops is not None:
+            lengths += haste / max(spec.max_hops, 1)
+        if haste and spec.max_delay is not None:
+            lengths += network.arc_delays * (haste / max(spec.max_delay, 1))
+        return lengths
+
+    def of_starting(self, berths: Berths) -> Vector:
+        """For each host. Among equals, the fullest that fits."""
+        ledger, cpu = self._request.ledger, berths.node.resources.get(CPU, 0)
+        if berths.node.workload is None:
+            return np.full(len(ledger.hosts), np.inf)
+        left = (ledger.free(CPU) - cpu) / self._capacity
+        scores = CPU_LEFT * left + WAKING * ledger.released
+        scores += NEW_INSTANCE + CPU_TAKEN * cpu / self._capacity.max()
+        scores += self.per_money * berths.start(0).price
+        if self._request.previous:
+            scores += DISRUPTION * (ADD if berths.home is None else MOVE)
+            if berths.home is not None:
+                scores[berths.home] -= DISRUPTION * (MOVE - RESTART)
+        return np.where(berths.startable, scores, np.inf)
+
+    def of_existing(self, berth: Berth) -> float:
+        taken = (
+            CPU_TAKEN * berth.takes.get(CPU, 0) / self._capacity.max()
+            if berth.kind == "join"
+            else 0
+        )
+        return float(DISRUPTION * berth.disruption + self.per_money * berth.price + taken)

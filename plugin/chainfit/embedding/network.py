@@ -1,0 +1,155 @@
+"""The physical network as directed arcs, and the bandwidth left on them.
+
+Arcs draw on channels. The two arcs of a half-duplex link share one. Channels 2h and 2h + 1 are the
+outgoing and incoming port of host h: its arcs to its rack, or on a graph two extra arcs that only
+traffic beginning or ending there crosses.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chainfit.model.placement import Link
+from chainfit.model.substrate import Substrate
+
+Path = tuple[str, ...]
+Vector = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+
+class Arc(NamedTuple):
+    tail: int
+    head: int
+    channel: int
+    delay: int = 0
+    price: float = 0
+
+
+class Network:
+    def __init__(self, substrate: Substrate) -> None:
+        self.substrate = substrate
+        self.is_tree = not substrate.wires
+        self.names = [host.name for host in substrate.hosts]
+        """Hosts in the substrate's order, then switches."""
+        self.index = {name: i for i, name in enumerate(self.names)}
+        self.arcs: list[Arc] = []
+        self._arc_between: dict[tuple[str, str], int] = {}
+        self.channel_ends = [e for name in self.names for e in ((name, ""), ("", name))]
+        """Where each channel leads from and to. A port has only its host's end."""
+        self._limits = [host.bandwidth for host in substrate.hosts for _ in range(2)]
+        if self.is_tree:
+            self._join_racks()
+        else:
+            self._join_wires()
+        self.routable = len(self.arcs)
+        """Arcs past this one are the ports of a graph's hosts."""
+        if not self.is_tree:
+            self.arcs += [Arc(c // 2, c // 2, c) for c in range(2 * len(substrate.hosts))]
+        self.capacity = np.array([math.inf if bps is None else bps for bps in self._limits], float)
+        self.free = self.capacity.copy()
+        self.priced = any(arc.price for arc in self.arcs)
+        self.has_delay = any(arc.delay for arc in self.arcs)
+
+    def _channel(self, a: str, b: str, bps: int | None) -> int:
+        self.channel_ends.append((a, b))
+        self._limits.append(bps)
+        return len(self._limits) - 1
+
+    def _join(self, a: str, b: str, channels: tuple[int, int], delay: int, price: float) -> None:
+        for name in (a, b):
+            if self.index.setdefault(name, len(self.names)) == len(self.names):
+                self.names.append(name)
+        for (tail, head), channel in zip(((a, b), (b, a)), channels, strict=True):
+            self._arc_between[tail, head] = len(self.arcs)
+            self.arcs.append(Arc(self.index[tail], self.index[head], channel, delay, price))
+
+    def _join_racks(self) -> None:
+        switch_of = self.substrate.switch_of
+        core = switch_of[""]
+        self._ancestors: dict[str, Path] = {core: (core,)}
+        for i, host in enumerate(self.substrate.hosts):
+            switch = switch_of[host.rack]
+            self._join(host.name, switch, (2 * i, 2 * i + 1), 0, 0)
+            self._ancestors[host.name] = (host.name, switch, core)[: 3 if host.rack else 2]
+        for rack in self.substrate.rack_named.values():
+            switch = switch_of[rack.name]
+            both = (
+                self._channel(switch, core, rack.uplink),
+                self._channel(core, switch, rack.uplink),
+            )
+            self._join(switch, core, both, rack.delay, rack.price)
+            self._ancestors[switch] = (switch, core)
+
+    def _join_wires(self) -> None:
+        for wire in self.substrate.wires:
+            forward = self._channel(wire.a, wire.b, wire.forward)
+            reverse = forward if wire.half_duplex else self._channel(wire.b, wire.a, wire.reverse)
+            self._join(wire.a, wire.b, (forward, reverse), wire.delay, wire.price)
+
+    def tree_path(self, a: str, b: str) -> Path:
+        if a == b:
+            return (a,)
+        up, down = self._ancestors[a], self._ancestors[b]
+        if len(up) > 1 and len(down) > 1 and up[-2] == down[-2]:
+            return (*up[:-1], *down[-3::-1])
+        return (*up, *down[-2::-1])
+
+    def arcs_of(self, path: Path) -> list[int]:
+        """Raises KeyError if the network has no such path."""
+        arcs = [self._arc_between[hop] for hop in pairwise(path)]
+        if arcs and not self.is_tree:
+            ports = (2 * self.index[path[0]], 2 * self.index[path[-1]] + 1)
+            arcs += [self.routable + p for p in ports if self.routable + p < len(self.arcs)]
+        return arcs
+
+    def has_path(self, path: Path) -> bool:
+        return path[0] in self.index and all(hop in self._arc_between for hop in pairwise(path))
+
+    def crossings(self, links: Iterable[Link]) -> Iterator[tuple[Arc, int]]:
+        """Each arc that the links cross, with the traffic they add to it."""
+        copies: dict[tuple[str, int], int] = {}
+        for source, _, bps, path, multicast in links:
+            for arc in self.arcs_of(path) if len(path) > 1 else ():
+                paid = 0
+                if multicast:
+                    paid = copies.get((source, arc), 0)
+                    copies[source, arc] = max(paid, bps)
+                yield self.arcs[arc], max(bps - paid, 0)
+
+    def carry(self, links: Iterable[Link], sign: int = 1) -> None:
+        free = self.free
+        for arc, bps in self.crossings(links):
+            free[arc.channel] -= sign * bps
+
+    def has_room_for(self, links: Iterable[Link]) -> bool:
+        needed: dict[int, int] = {}
+        for arc, bps in self.crossings(links):
+            needed[arc.channel] = needed.get(arc.channel, 0) + bps
+        return all(bps <= self.free[channel] or not bps for channel, bps in needed.items())
+
+    def places(self, names: Iterable[str]) -> list[int]:
+        """Where traffic can enter or leave. On a graph, a rack stands for any of its hosts."""
+        found = []
+        for name in names:
+            if name in self.index:
+                found.append(self.index[name])
+            else:
+                found += [i for i, host in enumerate(self.substrate.hosts) if host.rack == name]
+        return sorted(set(found))
+
+    @cached_property
+    def arc_channels(self) -> NDArray[np.intp]:
+        return np.array([arc.channel for arc in self.arcs[: self.routable]], np.intp)
+
+    @cached_property
+    def arc_prices(self) -> Vector:
+        return np.array([arc.price for arc in self.arcs[: self.routable]], float)
+
+    @cached_property
+    def arc_delays(self) -> Vector:
+        return np.array([arc.delay for arc in self.arcs[: self.routable]], float)

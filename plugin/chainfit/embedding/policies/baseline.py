@@ -1,0 +1,50 @@
+"""The greedy embedder of the SFC-GT method, which splits nothing by itself."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from chainfit.embedding.berths import Berths
+from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.policies.greedy import embed_greedily
+from chainfit.embedding.policy import Policy
+from chainfit.embedding.request import Request
+from chainfit.embedding.routing import Router
+from chainfit.model.quantity import CPU
+from chainfit.shaping.shape import Counts
+from chainfit.shaping.traffic import Composition, serial
+
+
+class Baseline(Policy):
+    """Racks by free uplink, hosts by free CPU; the last host first, then its rack."""
+
+    def counts(self, request: Request, composition: Composition) -> Counts:
+        return {}
+
+    def embed(self, request: Request) -> Embedding | None:
+        ledger, composition = request.ledger, serial(request.orders()[0])
+        rack_of = ledger.rack_of
+        ranked = np.lexsort((-ledger.free(CPU), rack_of, -_free_uplinks(request)[rack_of]))
+
+        def ranking(draft: Draft, berths: Berths) -> Iterator[int]:
+            possible = berths.startable.copy()
+            possible[list(berths.existing)] = True
+            hosts = ranked[possible[ranked]]
+            for last in draft.hosts()[-1:]:
+                yield last
+                yield from hosts[rack_of[hosts] == rack_of[last]].tolist()
+            yield from hosts.tolist()
+
+        shape = request.shaper.shape(composition, self.counts(request, composition))
+        return embed_greedily(request, shape, Router(ledger.network), ranking)
+
+
+def _free_uplinks(request: Request) -> np.ndarray:
+    ledger, network = request.ledger, request.ledger.network
+    switch_of = ledger.substrate.switch_of
+    free = np.full(int(ledger.rack_of.max(initial=0)) + 1, np.inf)
+    for rack, host in enumerate(np.unique(ledger.rack_of, return_index=True)[1]):
+        if network.is_tree and (name := ledger.hosts[host].rack):
+            there_and_back = network.arcs_of((switch_of[name], switch_of[""], switch_of[name]))
+            free[rack] = sum(network.free[network.arcs[arc].channel] for arc in there_and_back)
+    return free

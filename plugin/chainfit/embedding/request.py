@@ -1,0 +1,132 @@
+"""One chain to be placed on one ledger: all that a policy is given."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+from chainfit.embedding.ledger import Ledger
+from chainfit.embedding.network import Mask
+from chainfit.embedding.pools import Pool
+from chainfit.model.chain import Function, ServiceChain, Workload
+from chainfit.model.eligibility import host_filter
+from chainfit.model.placement import Instance, Placement
+from chainfit.model.quantity import CPU
+from chainfit.model.settings import Settings
+from chainfit.shaping.layers import layerings, stage_names
+from chainfit.shaping.orders import Order, best_orders
+from chainfit.shaping.shape import Node, Shape, Shaper
+from chainfit.shaping.traffic import Composition, serial
+
+MAX_LAYERINGS = 16
+
+
+@dataclass
+class Request:
+    chain: ServiceChain
+    ledger: Ledger
+    settings: Settings
+    hosts: Mask
+    """Where new instances may start."""
+    previous: Placement | None = None
+    """The running version, if this is a change or a repair."""
+    lost: frozenset[str] = frozenset()
+    """Instances of `previous` that cannot stay where they are."""
+
+    def __post_init__(self) -> None:
+        self.shaper: Shaper = self.ledger.shaper(self.chain)
+
+    def orders(self) -> list[Order]:
+        return best_orders(self.chain.spec, self.settings.max_orders)
+
+    def compositions(self, orders: Sequence[Order] = ()) -> list[Composition]:
+        """Every order and layering worth trying that the platform can express."""
+        spec, layered = self.chain.spec, self.ledger.platform.layers
+        found = {
+            frozenset(enumerate(map(frozenset, stage_names(way)))): way
+            for order in orders or self.orders()
+            for way in (layerings(spec, order, MAX_LAYERINGS) if layered else [serial(order)])
+        }
+        return list(found.values())
+
+    def hosts_for(self, workload: Workload) -> Mask:
+        return self.hosts & self.ledger.admitted(host_filter(self.chain.spec, workload))
+
+    def selects(self, workload: Workload, host: str) -> bool:
+        """For an instance that is there already, which a taint added since does not disturb."""
+        selector = host_filter(self.chain.spec, workload)
+        return selector.selects(self.ledger.substrate.host_named[host])
+
+    def pools_for(self, function: Function) -> Iterator[Pool]:
+        ledger, namespace = self.ledger, self.chain.key.namespace
+        fingerprint = ledger.platform.fingerprint(self.chain, function)
+        for (owner, name), pool in ledger.pools.items():
+            served = next(iter(pool.members.values())).function
+            alike = (served.name, served.image) == (function.name, function.image)
+            usable = owner == namespace and name not in self.lost and pool.host in ledger.index
+            if alike and usable and pool.fingerprint == fingerprint:
+                yield pool
+
+    @cached_property
+    def _former(self) -> dict[tuple[str, str, int], Instance]:
+        instances = self.previous.instances if self.previous else ()
+        return {(i.function, i.role, i.ordinal): i for i in instances}
+
+    def former_instance(self, node: Node) -> Instance | None:
+        return self._former.get((node.function, node.role, node.ordinal))
+
+    def _survives(self, old: Instance) -> bool:
+        return old.name not in self.lost and old.host in self.ledger.index
+
+    def must_stay(self, old: Instance, unchanged: bool) -> bool:
+        if not self._survives(old):
+            return False
+        spec = self.chain.spec
+        function = spec.function(old.function)
+        if spec.do_not_move or function.do_not_move:
+            return True
+        stateful = old.role == "function" and function.stateful and not function.allow_state_loss
+        return unchanged and stateful and not self.ledger.platform.moves_keep_state
+
+    def can_keep(self, old: Instance, node: Node, shape: Shape) -> bool:
+        """Whether the running instance serves as `node` without a restart."""
+        previous, platform = self.previous, self.ledger.platform
+        assert previous is not None and node.workload is not None
+        if old.rented or old.shared or not self._survives(old):
+            return False
+        was = old.workload(previous.chain.spec)
+        return (
+            self.selects(node.workload, old.host)
+            and platform.fingerprint(previous.chain, was)
+            == platform.fingerprint(self.chain, node.workload)
+            and _branches_after(old, previous.stages) == _branches_after(node, shape.stages)
+            and (old.resources == node.resources or self._is_ample(old, was, node))
+        )
+
+    def _is_ample(self, old: Instance, was: Workload, node: Node) -> bool:
+        """Scaling out need not replace servers that are now larger than their share."""
+        assert self.previous is not None and node.workload is not None
+        if (
+            self.ledger.platform.changes != "replace"
+            or self.previous.platform != self.ledger.platform.name
+        ):
+            return False
+        shrunk = (node.workload.cpu or 0) < (was.cpu or 0) or (
+            self.chain.spec.bandwidth < self.previous.chain.spec.bandwidth and was.cpu is None
+        )
+        same_but_cpu = {**old.resources, CPU: 0} == {**node.resources, CPU: 0}
+        covers = all(old.resources.get(r, 0) >= amount for r, amount in node.resources.items())
+        return (
+            covers
+            and not shrunk
+            and (same_but_cpu or was.per_instance == node.workload.per_instance)
+        )
+
+
+def _branches_after(sender: Instance | Node, stages: Sequence[Sequence[str]]) -> Sequence[str]:
+    """The functions of the parallel layer that it copies traffic into, if it does."""
+    for stage, following in pairwise(stages):
+        is_last = sender.role == ("merger" if len(stage) > 1 else "function")
+        if sender.function in stage and is_last and len(following) > 1:
+            return following
+    return ()

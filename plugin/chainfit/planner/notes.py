@@ -1,0 +1,70 @@
+"""What a reader of the plan should know about one placed chain: what was split, and why."""
+
+from collections.abc import Iterator
+
+from chainfit.embedding.request import Request
+from chainfit.model.chain import Function
+from chainfit.model.placement import Placement
+from chainfit.model.quantity import CPU, show_amount
+from chainfit.shaping.layers import may_run_in_parallel
+from chainfit.shaping.traffic import composition_of
+
+
+def notes_on(request: Request, placement: Placement) -> tuple[str, ...]:
+    """To be asked before the placement is booked."""
+    composition = composition_of(request.chain.spec, placement.stages)
+    splits = (
+        f"{function.name} is split in {count}: {_why_split(request, function, cpu, count)}"
+        for function, cpu in request.shaper.demands(composition)
+        if (count := len(placement.instances_of(function.name))) > function.min_instances
+    )
+    platform = request.ledger.platform
+    return (*splits, *_left_out(request, placement), *platform.remarks(request.chain))
+
+
+def _why_split(request: Request, function: Function, cpu: int, count: int) -> str:
+    ledger, settings = request.ledger, request.settings
+    if request.previous:
+        if len(request.previous.instances_of(function.name)) == count:
+            return "it runs that way, and stays so"
+        return "that fits, and disturbs the running chain least"
+    hosts, whole = (
+        request.hosts_for(function),
+        request.shaper.size(function, cpu, function.min_instances),
+    )
+    needs = f"it needs {show_amount(CPU, cpu)} CPU"
+    if whole is None or not (hosts & ledger.within_largest(whole)).any():
+        return f"{needs}, more than one instance may have"
+    if ledger.room_for(whole, hosts).sum() < function.min_instances:
+        hosts &= ledger.room_for({**whole, CPU: 0}, hosts) >= 1
+        emptiest = show_amount(CPU, ledger.free(CPU)[hosts].max(initial=0))
+        return f"{needs} and the emptiest host it can use has {emptiest} free"
+    if settings.policy == "sfc-gt":
+        return f"the transformation favours that at φ = {ledger.phi(settings.scarce_band):.2f}"
+    return "the chain as a whole does not fit otherwise, or costs more"
+
+
+def _left_out(request: Request, placement: Placement) -> Iterator[str]:
+    spec, ledger = request.chain.spec, request.ledger
+    platform, workloads = ledger.platform, (*spec.functions, spec.merger, spec.balancer)
+    if any(function.parallel_with for function in spec.functions):
+        if not platform.layers:
+            yield f"the chain stays serial: {platform.name} cannot express parallel layers"
+        elif not may_run_in_parallel(spec):
+            yield "the chain stays serial: parallelWith needs a merger"
+    if spec.balancer and not platform.lanes:
+        yield f"no balancer is deployed: {platform.name} spreads flows by itself"
+    if not platform.rentals and any(w and w.image in ledger.substrate.offers_of for w in workloads):
+        yield f"offers are not used: {platform.name} cannot steer traffic through them"
+    for function in spec.functions:
+        if function.shared and len(placement.instances_of(function.name)) > 1:
+            yield f"{function.name} is not shared: a split function has instances of its own"
+    for instance in placement.instances:
+        host = ledger.substrate.host_named.get(instance.host)
+        if host is None or host.down:
+            yield (
+                f"{instance.name} is on the failed host {instance.host} and may still be running; "
+                "set failover: always to start it elsewhere"
+            )
+        elif host.released and not host.schedulable:
+            yield f"{host.name} was released and closed; `chainfit apply` opens it again"

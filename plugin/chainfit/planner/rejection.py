@@ -1,0 +1,213 @@
+"""Why a chain does not fit, in numbers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from chainfit.embedding.adaptive.counts import fewest_that_fit
+from chainfit.embedding.adaptive.packing import pack
+from chainfit.embedding.policy import Policy
+from chainfit.embedding.request import Request
+from chainfit.model.chain import Function, Workload
+from chainfit.model.chain_rules import suggest
+from chainfit.model.eligibility import host_filter
+from chainfit.model.plan import Rejection
+from chainfit.model.quantity import CPU, PODS, show_amount, show_bandwidth, show_duration
+from chainfit.shaping.traffic import serial, traffic_through
+
+_NUMBERS = ("", "", "two ", "three ", "four ", "five ", "six ")
+
+
+def plainly_impossible(request: Request) -> Rejection | None:
+    """The checks that are cheap enough to come before any search."""
+    spec, ledger = request.chain.spec, request.ledger
+    if objection := ledger.platform.objection(request.chain):
+        return Rejection("platform", objection)
+    for point in filter(None, (spec.ingress, *spec.egress)):
+        for name in point.at:
+            if not ledger.network.places([name]):
+                known = [*ledger.network.names, *ledger.substrate.rack_named]
+                reason = f"no host, rack or switch is named {name!r}; {suggest(name, known)}"
+                return Rejection("platform", reason)
+    if not (request.previous or request.hosts.any()):
+        return Rejection("hosts", f"none of the {len(ledger.hosts)} hosts is schedulable")
+    return None
+
+
+def explain(request: Request, policy: Policy) -> Rejection:
+    if not policy.splits:
+        whole = request.chain.with_functions(lambda f: {"max_instances": f.min_instances})
+        request = replace(request, chain=whole)
+    composition = serial(request.orders()[0])
+    demands = [
+        (function, cpu)
+        for function, cpu in request.shaper.demands(composition)
+        if not _may_need_no_room(request, function, cpu)
+    ]
+    rejection = _first_shortage(request, demands) or _too_spread(request)
+    if rejection is None:
+        packable = len(demands) < len(composition) or pack(request, composition)
+        rejection = _no_way(request) if packable else _fragmented(request, demands)
+    surges = request.previous and request.ledger.platform.changes != "in-place"
+    if surges and rejection.cause in ("cpu", "resources"):
+        beside = "; changed instances must start before the running ones stop"
+        return rejection._replace(reason=rejection.reason + beside)
+    return rejection
+
+
+def _no_way(request: Request) -> Rejection:
+    """The functions fit the hosts, so something else is in the way."""
+    spec, network = request.chain.spec, request.ledger.network
+    found = "the hosts have room for its functions, but no placement was found"
+    if limits := _limits(request):
+        return Rejection("limits", f"{found} within {limits}")
+    peak = max(spec.bandwidth, *traffic_through(spec, serial(spec.functions)).inbound.values())
+    tight = network.free < peak * len(spec.functions)
+    if tight.any():
+        tightest = int(network.free.argmin())
+        a, b = network.channel_ends[tightest]
+        name = f"the link from {a} to {b}" if a and b else f"the port of {a or b}"
+        return Rejection(
+            "bandwidth",
+            f"{found} whose paths carry its {show_bandwidth(peak)}; "
+            f"the tightest is {name}, with {show_bandwidth(max(network.free[tightest], 0))} free",
+        )
+    if spec.spread != "none":
+        return Rejection("spread", f"{found} with each instance on a {spec.spread} of its own")
+    if request.settings.policy != "adaptive" and not request.previous:
+        return Rejection("policy", f"{found} by the {request.settings.policy} policy")
+    return Rejection("cpu", f"{found} that also holds the rest of the chain and joins its parts")
+
+
+def _may_need_no_room(request: Request, function: Function, cpu: int) -> bool:
+    ledger, previous = request.ledger, request.previous
+    if ledger.platform.rentals and function.image in ledger.substrate.offers_of:
+        return True
+    if (
+        previous
+        and ledger.platform.changes != "in-place"
+        and function in previous.chain.spec.functions
+    ):
+        running = previous.instances_of(function.name)
+        enough = sum(instance.resources.get(CPU, 0) for instance in running) >= cpu
+        return enough and not any(instance.name in request.lost for instance in running)
+    return False
+
+
+def _first_shortage(request: Request, demands: list[tuple[Function, int]]) -> Rejection | None:
+    ledger = request.ledger
+    for function, cpu in sorted(demands, key=lambda demand: -demand[1]):
+        if not request.hosts_for(function).any():
+            return Rejection("hosts", _no_host_accepts(request, function))
+        if fewest_that_fit(request, function, cpu) is None:
+            return _function_too_large(request, function, cpu)
+    totals = {CPU: sum(cpu for _, cpu in demands)}
+    for function, _ in demands:
+        for resource, amount in ledger.with_slot(function.per_instance).items():
+            totals[resource] = totals.get(resource, 0) + amount * function.min_instances
+    for resource, needed in totals.items():
+        if needed > (free := ledger.free(resource)[request.hosts].clip(min=0).sum()):
+            return Rejection(
+                "cpu" if resource == CPU else "resources",
+                f"the chain needs {_amount(resource, needed)} and all hosts together have "
+                f"{show_amount(resource, free)} free",
+            )
+    return None
+
+
+def _amount(resource: str, value: float) -> str:
+    return f"{show_amount(resource, value)} {'CPU' if resource == CPU else resource}"
+
+
+def _no_host_accepts(request: Request, function: Function) -> str:
+    rules, hosts = host_filter(request.chain.spec, function), request.ledger.hosts
+    selected = [i for i, host in enumerate(hosts) if rules.selects(host)]
+    if not selected:
+        labels = ", ".join(f"{key}={value}" for key, value in rules.selector)
+        return f"{function.name} needs a host with {labels}, and none of the {len(hosts)} has that"
+    taints = sorted(
+        {t.key for i in selected if request.hosts[i] for t in rules.repelled_by(hosts[i])}
+    )
+    if taints:
+        return f"{function.name} does not tolerate the taints of its hosts: {', '.join(taints[:5])}"
+    return f"none of the {len(selected)} hosts that {function.name} may use is schedulable"
+
+
+def _function_too_large(request: Request, function: Function, cpu: int) -> Rejection:
+    ledger, hosts, most = request.ledger, request.hosts_for(function), function.most_instances
+    instances = "one instance" if most == 1 else f"at most {most} instances"
+    needs = f"{function.name} needs {_amount(CPU, cpu)} in {instances}"
+    finest = request.shaper.size(function, cpu, most)
+    if finest is None:
+        return Rejection("cpu", f"{needs}, and {ledger.platform.name} offers no size that large")
+    for resource, amount in ledger.with_slot(finest).items():
+        best = ledger.free(resource)[hosts].max()
+        if resource == PODS and best < 1:
+            return Rejection(
+                "resources", f"every host that {function.name} may use is at its pod limit"
+            )
+        if resource != CPU and amount > max(best, 0):
+            return Rejection(
+                "resources",
+                f"{function.name} needs {_amount(resource, amount)} for each instance; "
+                f"no host it may use has more than {show_amount(resource, max(best, 0))} free",
+            )
+    if not (hosts & ledger.within_largest(finest)).any():
+        largest = max(ledger.hosts[i].largest.get(CPU, 0) for i in np.flatnonzero(hosts))
+        return Rejection(
+            "cpu", f"{needs}; no host allows that in one (at most {_amount(CPU, largest)})"
+        )
+    return Rejection("cpu", f"{needs}; {_emptiest(request, function, most)}")
+
+
+def _emptiest(request: Request, workload: Workload, count: int) -> str:
+    ledger, hosts = request.ledger, request.hosts_for(workload)
+    usable = ledger.room_for(workload.per_instance, hosts) >= 1
+    free = np.sort(ledger.free(CPU)[usable].clip(min=0))[::-1][: min(count, 6)]
+    amounts = [show_amount(CPU, amount) for amount in free]
+    suited = "" if (usable == request.hosts).all() else " with all else it needs"
+    if len(amounts) < 2:
+        return (
+            f"the emptiest host{suited} has {amounts[0]} free"
+            if amounts
+            else "no host has all it needs"
+        )
+    listed = f"{', '.join(amounts[:-1])} and {amounts[-1]}"
+    return f"the {_NUMBERS[len(amounts)]}emptiest hosts{suited} have {listed} free"
+
+
+def _too_spread(request: Request) -> Rejection | None:
+    spec, ledger = request.chain.spec, request.ledger
+    if spec.spread == "none":
+        return None
+    needed = sum(function.min_instances for function in spec.functions)
+    there = (
+        len(set(ledger.rack_of[request.hosts]))
+        if spec.spread == "rack"
+        else int(request.hosts.sum())
+    )
+    if needed <= there:
+        return None
+    return Rejection(
+        "spread", f"spread: {spec.spread} needs {needed} {spec.spread}s, and there are {there}"
+    )
+
+
+def _limits(request: Request) -> str:
+    spec, limits = request.chain.spec, []
+    if spec.max_hops is not None:
+        limits.append(f"maxHops {spec.max_hops}")
+    if spec.max_delay is not None:
+        limits.append(f"maxDelay {show_duration(spec.max_delay)}")
+    return " and ".join(limits)
+
+
+def _fragmented(request: Request, demands: list[tuple[Function, int]]) -> Rejection:
+    cpu = sum(cpu for _, cpu in demands)
+    free = request.ledger.free(CPU)[request.hosts].clip(min=0)
+    return Rejection(
+        "cpu",
+        f"its functions fit one by one, but no way was found to fit them all: they need "
+        f"{_amount(CPU, cpu)}, and the {show_amount(CPU, free.sum())} free lie on "
+        f"{np.count_nonzero(free)} hosts, at most {show_amount(CPU, free.max(initial=0))} on one",
+    )

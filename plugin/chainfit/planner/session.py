@@ -1,0 +1,175 @@
+"""Places chains one after another on a ledger, each checked by the verifier before it is booked."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from chainfit.embedding.draft import Embedding
+from chainfit.embedding.figures import figures_of
+from chainfit.embedding.ledger import Ledger
+from chainfit.embedding.policy import Policy, Refusal, policy_named
+from chainfit.embedding.request import Request
+from chainfit.errors import InputError, UnsafePlanError
+from chainfit.model.chain import ChainKey, ServiceChain
+from chainfit.model.placement import Placement
+from chainfit.model.plan import Change, Decision, Plan, Rejection
+from chainfit.model.settings import Settings
+from chainfit.model.snapshot import Snapshot
+from chainfit.planner.health import lost_instances
+from chainfit.planner.notes import notes_on
+from chainfit.planner.rejection import explain, plainly_impossible
+from chainfit.planner.remedy import find_remedy
+from chainfit.verifier import Verifier
+
+
+class Planner:
+    """With `explain` off, decisions come without notes, and without remedies, which are slow."""
+
+    def __init__(self, snapshot: Snapshot, settings: Settings, explain: bool = True) -> None:
+        self.ledger = Ledger(snapshot)
+        self._start, self._settings, self._explain = snapshot, settings, explain
+        self._verifier = Verifier(replace(snapshot, chains=tuple(self.ledger.running.values())))
+        self._policy = policy_named(settings.policy)
+        # The published methods place new chains only. Changing a running one is always adaptive.
+        self._reviser = policy_named("adaptive")
+
+    def snapshot(self) -> Snapshot:
+        """The cluster once all that was decided so far is carried out."""
+        ledger = self.ledger
+        hosts = (
+            replace(
+                host, released=bool(ledger.released[i]), schedulable=bool(ledger.schedulable[i])
+            )
+            for i, host in enumerate(ledger.hosts)
+            if (host.released, host.schedulable) != (ledger.released[i], ledger.schedulable[i])
+        )
+        chains = tuple(map(ledger.placement, ledger.running))
+        return replace(self._start.with_hosts(hosts), chains=chains)
+
+    def place_all(self, chains: Sequence[ServiceChain]) -> list[Decision]:
+        """Running chains first, then new ones by priority. The answers keep the given order."""
+        ranked = sorted(chains, key=lambda chain: -chain.spec.priority)
+        new = [chain for chain in ranked if chain.key not in self.ledger.running]
+        decided = {c.key: self.place(c) for c in ranked if c.key in self.ledger.running}
+        everywhere = self.ledger.open | self.ledger.released
+        self._policy.prepare([Request(c, self.ledger, self._settings, everywhere) for c in new])
+        decided |= {chain.key: self.place(chain) for chain in new}
+        return [self._with_final_sizes(decided[chain.key]) for chain in chains]
+
+    def place(self, chain: ServiceChain) -> Decision:
+        ledger = self.ledger
+        request = Request(chain, ledger, self._settings, ledger.open)
+        if chain.key not in ledger.running:
+            return self._decide(request, self._policy, "new")
+        previous = ledger.placement(chain.key)
+        lost = lost_instances(previous, ledger, self._settings)
+        request = replace(request, previous=previous, lost=lost)
+        if previous.chain.spec != chain.spec or previous.platform != ledger.platform.name:
+            return self._decide(request, self._reviser, "updated")
+        if lost:
+            return self._decide(request, self._reviser, "repaired")
+        drifted = any(instance.state == "missing" for instance in previous.instances)
+        notes = notes_on(request, previous) if self._explain else ()
+        figures = figures_of(previous, ledger)
+        return Decision(
+            chain, previous, figures, None, "repaired" if drifted else "unchanged", notes
+        )
+
+    def remove(self, key: ChainKey) -> None:
+        self.ledger.remove(key)
+        self._verifier.release(key)
+
+    def trim_shared(self) -> list[Placement]:
+        """Shrinks shared instances that chains have left, where that is safe. One chain of each."""
+        ledger, trimmed = self.ledger, []
+        for pool in list(ledger.pools.values()):
+            key, member = next(iter(pool.members.items()))
+            wanted = pool.size_for(ledger.shaper(member.chain), member)
+            if wanted and wanted != pool.resources and pool.may_resize(ledger.platform):
+                placement = ledger.placement(key)
+                instance = placement.instance(pool.name)
+                host = ledger.index.get(pool.host)
+                restartable = host is not None and ledger.schedulable[host] and placement.ready
+                if restartable and self.try_book(
+                    placement.with_instance(instance._replace(resources=wanted))
+                ):
+                    trimmed.append(ledger.placement(key))
+        return trimmed
+
+    def try_book(self, placement: Placement) -> bool:
+        """Books a placement that was made elsewhere, if the verifier accepts it."""
+        try:
+            self._verifier.admit(placement)
+        except UnsafePlanError:
+            return False
+        self.ledger.add(placement)
+        return True
+
+    def _decide(self, request: Request, policy: Policy, change: Change) -> Decision:
+        ledger, chain = self.ledger, request.chain
+        if request.previous is None:
+            outcome = self._attempt(request, policy)
+        else:
+            with ledger.revising(chain.key):
+                outcome = self._attempt(request, policy)
+        if isinstance(outcome, Rejection):
+            return Decision(chain, rejection=outcome, change=change)
+        placement = outcome.placement(request)
+        self._verifier.admit(placement)
+        figures = figures_of(placement, ledger)
+        notes = notes_on(request, placement) if self._explain else ()
+        ledger.add(placement)
+        self._hold_retiring(request.previous, outcome)
+        hosts = dict.fromkeys(ledger.index[instance.host] for instance in placement.instances)
+        wakes = [host for host in hosts if ledger.released[host]]
+        for host in wakes:
+            ledger.restore(host)
+        woken = tuple(ledger.hosts[host].name for host in wakes)
+        return Decision(chain, placement, figures, None, change, notes, woken, outcome.proof)
+
+    def _attempt(self, request: Request, policy: Policy) -> Embedding | Rejection:
+        """Released hosts come last: only for a chain that would otherwise be rejected."""
+        ledger, widest = self.ledger, request
+        if ledger.released.any():
+            widest = replace(request, hosts=ledger.open | ledger.released)
+        rejection = plainly_impossible(widest)
+        try:
+            for attempt in (
+                () if rejection else (request,) if widest is request else (request, widest)
+            ):
+                if embedding := policy.embed(attempt):
+                    return embedding
+        except Refusal as refusal:
+            return Rejection("policy", str(refusal))
+        rejection = rejection or explain(widest, policy)
+        if self._explain and rejection.cause != "platform":
+            return find_remedy(widest, rejection, policy)
+        return rejection
+
+    def _hold_retiring(self, previous: Placement | None, embedding: Embedding) -> None:
+        """A plan may be applied all at once, so old copies keep their room until it is done."""
+        if previous and self.ledger.platform.changes != "in-place":
+            placed = zip(embedding.shape.nodes, embedding.berths, strict=True)
+            kept = {node.name for node, berth in placed if berth.kind == "keep"}
+            for instance in previous.instances:
+                if not (instance.name in kept or instance.shared):
+                    self.ledger.take(instance.host, instance.resources)
+
+    def _with_final_sizes(self, decision: Decision) -> Decision:
+        if decision.placement is None or not self.ledger.pools:
+            return decision
+        return decision._replace(placement=self.ledger.placement(decision.chain.key))
+
+
+def plan(
+    snapshot: Snapshot, chains: Iterable[ServiceChain], settings: Settings | None = None
+) -> Plan:
+    """Decides where each chain runs, or why it cannot. Pure and repeatable."""
+    settings, chains = settings or Settings(), list(chains)
+    seen: set[ChainKey] = set()
+    for chain in chains:
+        if chain.key in seen:
+            raise InputError(f"the chain {chain.key} is given twice")
+        seen.add(chain.key)
+    planner = Planner(snapshot, settings)
+    decisions = planner.place_all(chains)
+    return Plan(snapshot, planner.snapshot(), settings.scarce_band, tuple(decisions))

@@ -1,0 +1,1 @@
+"""What a chain can look like before it has hosts: orders, layers, instance counts."""

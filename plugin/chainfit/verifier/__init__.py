@@ -1,0 +1,5 @@
+"""Checks placements against the chain and the cluster. It shares no logic with the policies."""
+
+from chainfit.verifier.accounts import Verifier
+
+__all__ = ["Verifier"]
