@@ -1,0 +1,39 @@
+"""The cluster that `--inventory` files describe: Inventories, kubectl dumps, or both."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from chainfit.adapter import renderer
+from chainfit.errors import InputError
+from chainfit.files.inventory import load_inventories
+from chainfit.model.platform import Platform
+from chainfit.model.settings import Settings
+from chainfit.model.snapshot import Snapshot
+
+_FORMAT_OF = {"kubernetes": "kubernetes", "openstack": "heat"}
+
+
+def read_cluster(paths: Iterable[Path], settings: Settings) -> Snapshot:
+    paths = list(paths)
+    substrate, running, platform_name, objects = load_inventories(paths)
+    platform = (
+        renderer(_FORMAT_OF[platform_name], settings).platform if platform_name else Platform()
+    )
+    if not objects:
+        return Snapshot(substrate, running, platform)
+    from chainfit_adapters.kubernetes.observe import snapshot_from_objects
+
+    try:
+        dump = snapshot_from_objects(objects, settings)
+    except InputError as error:
+        raise InputError(
+            f"{', '.join(map(str, paths))}: {fault}" for fault in error.faults
+        ) from None
+    warnings = dump.warnings
+    if not any(item["kind"] == "Pod" for item in objects):
+        warnings += ("the dump has no pods, so its nodes look empty",)
+    substrate = replace(substrate, hosts=dump.substrate.hosts + substrate.hosts)
+    return Snapshot(
+        substrate, dump.chains + running, platform if platform_name else dump.platform, warnings
+    )

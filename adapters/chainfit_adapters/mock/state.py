@@ -1,0 +1,139 @@
+"""What was done to the mock cluster, kept in a file that is replaced whole under a lock."""
+
+import json
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from chainfit.errors import InputError, PlatformError
+from chainfit.files.text import MAX_DATA_BYTES, read_text, replacing
+from chainfit.model.chain import ChainKey
+from chainfit.model.placement import Placement
+from chainfit.model.record import read_record, write_record
+
+FORMAT = 1
+KIND = "MockState"
+LOCK_SECONDS = 60
+
+
+@dataclass
+class State:
+    chains: dict[ChainKey, Placement] = field(default_factory=dict)
+    deleted: set[ChainKey] = field(default_factory=set)
+    """Chains that the inventory lists as running and that have been deleted since."""
+    released: dict[str, str] = field(default_factory=dict)
+    """By host: `marked`, `cordoned`, or `restored` if the inventory lists it as released."""
+
+    def copy(self) -> "State":
+        return State(dict(self.chains), set(self.deleted), dict(self.released))
+
+
+def _written(state: State) -> dict[str, Any]:
+    chains = [
+        {
+            "record": write_record(placement),
+            "movedAt": {i.name: i.moved_at for i in placement.instances if i.moved_at},
+        }
+        for placement in state.chains.values()
+    ]
+    return {
+        "kind": KIND,
+        "format": FORMAT,
+        "chains": chains,
+        "deleted": sorted(state.deleted),
+        "released": state.released,
+    }
+
+
+def _chain(entry: dict[str, Any]) -> Placement:
+    placement, moved = read_record(entry["record"]), entry["movedAt"]
+    instances = (
+        i._replace(moved_at=float(moved[i.name])) if i.name in moved else i
+        for i in placement.instances
+    )
+    return replace(placement, instances=tuple(instances))
+
+
+def _read(path: Path) -> State:
+    text = read_text(path, MAX_DATA_BYTES).content
+    if not text.strip():
+        return State()
+    try:
+        data = json.loads(text)
+        if data["kind"] != KIND:
+            raise KeyError("kind")
+        if data["format"] != FORMAT:
+            raise ValueError(
+                f"it has format {data['format']}, from a newer chainfit; upgrade to read it"
+            )
+        chains = {placement.key: placement for placement in map(_chain, data["chains"])}
+        return State(chains, {ChainKey(*key) for key in data["deleted"]}, dict(data["released"]))
+    except (json.JSONDecodeError, KeyError, TypeError, RecursionError):
+        problem = "it is damaged, or not a state file of chainfit; restore it or name another"
+    except ValueError as error:
+        problem = str(error)
+    raise InputError(f"{path}: cannot use the state: {problem}")
+
+
+def file_version(path: Path) -> object:
+    """Differs once the file has been replaced or edited."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns, status.st_ctime_ns, status.st_size
+
+
+class Store:
+    """Without a path the state lasts as long as the process."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path, self._state = path, State()
+        self._version: object = None
+        self._guard = threading.RLock()
+
+    def read(self) -> State:
+        with self._guard:
+            if self._path and (version := file_version(self._path)) != self._version:
+                self._state = _read(self._path) if version else State()
+                self._version = version
+            return self._state
+
+    @contextmanager
+    def editing(self) -> Iterator[State]:
+        with self._guard, self._locked():
+            self._version = object()  # under the lock, trust the file alone
+            before = self.read()
+            state = before.copy()
+            yield state
+            if state != before and self._path:
+                with replacing(self._path) as file:
+                    file.write(json.dumps(_written(state)) + "\n")
+                self._version = file_version(self._path)
+            self._state = state
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        if self._path is None:
+            yield
+            return
+        from filelock import FileLock, Timeout  # slow to import, and dry runs do without
+
+        if not self._path.parent.is_dir():
+            raise InputError(f"cannot write {self._path}: there is no such folder")
+        lock = FileLock(f"{self._path.resolve()}.lock", timeout=LOCK_SECONDS)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise PlatformError(
+                f"another process has kept {self._path} locked for a minute"
+            ) from None
+        except OSError as error:
+            raise InputError(f"cannot lock {self._path}: {error.strerror}") from None
+        try:
+            yield
+        finally:
+            lock.release()

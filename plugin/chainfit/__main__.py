@@ -1,0 +1,3 @@
+from chainfit.cli.main import main
+
+main()

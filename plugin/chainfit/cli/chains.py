@@ -1,0 +1,108 @@
+"""`plan`, `apply` and `delete`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from chainfit import deploy, planner
+from chainfit.adapter import Adapter
+from chainfit.cli.options import Cluster, Files, PolicyOption, on_cluster, settings_from
+from chainfit.cli.output import OutputDir, PlanFormat, PlanOutput, progress, warn_about
+from chainfit.errors import InputError, PlatformError
+from chainfit.files.loading import from_data, load_chains
+from chainfit.model.chain import ChainKey, Metadata, ServiceChain
+from chainfit.model.chain_rules import suggest
+from chainfit.model.settings import Settings
+
+REJECTED = 3
+
+
+@contextmanager
+def _chains_on(
+    cluster: Cluster, files: list[Path], settings: Settings, writing: bool
+) -> Iterator[tuple[list[ServiceChain], Adapter]]:
+    """Reads the chains first, so that a bad file is reported whether or not the cluster answers."""
+    chains = load_chains(*files, namespace=cluster.source.namespace or "")
+    with cluster.connected(settings, writing) as adapter:
+        yield [c if c.key.namespace else c.in_namespace(adapter.namespace) for c in chains], adapter
+
+
+@on_cluster
+def plan(
+    cluster: Cluster,
+    files: Files,
+    output: PlanFormat = "table",
+    output_dir: OutputDir = None,
+    policy: PolicyOption = None,
+) -> None:
+    """Show where chains would run, or print their manifests. Changes nothing.
+
+    Example: chainfit plan examples/web-shield.yaml --inventory examples/clusters/fragmented.yaml
+    """
+    settings = settings_from(cluster.config, policy)
+    printer = PlanOutput(output, output_dir, settings)
+    with _chains_on(cluster, files, settings, writing=False) as (chains, adapter):
+        result = planner.plan(printer.fitted(warn_about(adapter.observe())), chains, settings)
+    printer.show(result)
+    if result.rejected:
+        raise typer.Exit(REJECTED)
+
+
+@on_cluster
+def apply(
+    cluster: Cluster,
+    files: Files,
+    output: PlanFormat = "table",
+    output_dir: OutputDir = None,
+    policy: PolicyOption = None,
+) -> None:
+    """Plan chains, deploy them and wait until they run. A second run changes nothing.
+
+    Example: chainfit apply examples/web-shield.yaml --kubernetes -n edge
+    """
+    settings = settings_from(cluster.config, policy)
+    printer = PlanOutput(output, output_dir, settings)
+    with _chains_on(cluster, files, settings, writing=True) as (chains, adapter):
+        printer.require_own_platform(adapter)
+        result, failures = deploy.apply(adapter, chains, settings, progress)
+    warn_about(result.before)
+    printer.show(result)
+    if failures:
+        raise PlatformError("\n".join(f"{key}: {error}" for key, error in failures.items()))
+    if result.rejected:
+        raise typer.Exit(REJECTED)
+
+
+@on_cluster
+def delete(
+    cluster: Cluster,
+    names: Annotated[list[str], typer.Argument(metavar="NAME...", help="NAME or NAMESPACE/NAME.")],
+    ignore_missing: Annotated[
+        bool, typer.Option("--ignore-missing", help="Pass over chains that do not exist.")
+    ] = False,
+) -> None:
+    """Remove chains and all that was made for them.
+
+    Example: chainfit delete web-shield --kubernetes -n edge
+    """
+    settings = settings_from(cluster.config)
+    with cluster.connected(settings, writing=True) as adapter:
+        running = warn_about(adapter.observe()).running
+        keys = list(dict.fromkeys(_key(name, adapter.namespace) for name in names))
+        # What is not running may still have left something behind.
+        for key in (key for key in keys if key not in running):
+            if adapter.delete(key, progress):
+                print(f"deleted what was left of {key}")
+            elif not ignore_missing:
+                raise InputError(f"there is no chain {key}; {suggest(str(key), map(str, running))}")
+        for key in deploy.delete(adapter, [k for k in keys if k in running], settings, progress):
+            print(f"deleted {key}")
+
+
+def _key(text: str, default_namespace: str) -> ChainKey:
+    namespace, _, name = text.rpartition("/")
+    metadata = from_data(Metadata, {"name": name, "namespace": namespace or default_namespace})
+    return ChainKey(metadata.namespace, metadata.name)

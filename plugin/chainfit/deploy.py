@@ -1,0 +1,144 @@
+"""Carries plans out through an adapter, each chain checked against a fresh observation first."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from chainfit.adapter import Adapter, Progress, silent
+from chainfit.errors import PlatformError, StalePlanError
+from chainfit.model.chain import ChainKey, ServiceChain
+from chainfit.model.plan import Decision, Plan, Rejection
+from chainfit.model.settings import Settings
+from chainfit.model.snapshot import Snapshot
+from chainfit.planner import Planner, plan
+
+MAX_ATTEMPTS = 3
+
+
+class Outcome(NamedTuple):
+    plan: Plan
+    """What was really done. A chain that failed is rejected in it, with the platform's reason."""
+    failures: dict[ChainKey, PlatformError]
+
+
+def apply(
+    adapter: Adapter,
+    chains: Iterable[ServiceChain],
+    settings: Settings | None = None,
+    progress: Progress = silent,
+) -> Outcome:
+    """Plans the chains, deploys them and waits. One that fails or is rejected holds up no other."""
+    settings = settings or Settings()
+    chains = [c if c.key.namespace else c.in_namespace(adapter.namespace) for c in chains]
+    intended = plan(adapter.observe(), chains, settings)
+    done = {decision.chain.key: decision for decision in intended.decisions}
+    failures: dict[ChainKey, PlatformError] = {}
+    room_changed = False
+    for decision in sorted(intended.decisions, key=_turn):
+        key = decision.chain.key
+        if _is_settled(decision) or (decision.rejection and not room_changed):
+            continue
+        try:
+            done[key] = _deploy(adapter, decision, settings, progress)
+        except PlatformError as error:
+            failures[key] = error
+            rejection = Rejection("platform", str(error))
+            done[key] = Decision(decision.chain, rejection=rejection, change=decision.change)
+        room_changed |= key in failures or decision.change != "new"
+    if all(_is_settled(decision) or decision.rejection for decision in intended.decisions):
+        return Outcome(intended, failures)
+    if room_changed:
+        trim_shared(adapter, settings, progress)
+    try:
+        after = adapter.observe()
+    except PlatformError:
+        if not failures:
+            raise
+        after = intended.before.with_chains(d.placement for d in done.values() if d.placement)
+    decisions = tuple(_as_running(decision, after) for decision in done.values())
+    return Outcome(replace(intended, after=after, decisions=decisions), failures)
+
+
+def _turn(decision: Decision) -> tuple[bool, bool, int]:
+    """The planner's own order, with rejected chains last: a change may have made room."""
+    return bool(decision.rejection), decision.change == "new", -decision.chain.spec.priority
+
+
+def _is_settled(decision: Decision) -> bool:
+    return decision.change == "unchanged" and bool(decision.placement and decision.placement.ready)
+
+
+def _as_running(decision: Decision, snapshot: Snapshot) -> Decision:
+    """Later chains may have grown an instance that this one shares."""
+    placement, running = decision.placement, snapshot.running.get(decision.chain.key)
+    if placement is None or running is None:
+        return decision
+    sizes = {i.name: i.resources for i in running.instances if i.shared}
+    instances = tuple(
+        i._replace(resources=sizes.get(i.name, i.resources), state="ready")
+        for i in placement.instances
+    )
+    return decision._replace(placement=replace(placement, instances=instances))
+
+
+def _deploy(
+    adapter: Adapter, decision: Decision, settings: Settings, progress: Progress
+) -> Decision:
+    for attempt in range(1, MAX_ATTEMPTS + 1):
+        fresh = adapter.observe()
+        if attempt > 1 or not _still_holds(decision, fresh, settings):
+            decision = plan(fresh, [decision.chain], settings).decisions[0]
+        if decision.placement is None or _is_settled(decision):
+            break
+        try:
+            carry_out(adapter, decision, progress)
+            break
+        except StalePlanError as error:
+            if attempt == MAX_ATTEMPTS:
+                raise
+            progress(f"{decision.chain.key}: {error}; planning again")
+    return decision
+
+
+def _still_holds(decision: Decision, fresh: Snapshot, settings: Settings) -> bool:
+    """The verifier can vouch for a new chain that shares nothing. Others are planned again."""
+    placement = decision.placement
+    if placement is None or decision.change != "new" or placement.key in fresh.running:
+        return False
+    hosts = fresh.substrate.host_named
+    for instance in placement.instances:
+        host = hosts.get(instance.host)
+        if instance.shared or (host and not host.schedulable and host.name not in decision.wakes):
+            return False
+    return Planner(fresh, settings).try_book(placement)
+
+
+def carry_out(adapter: Adapter, decision: Decision, progress: Progress = silent) -> None:
+    assert decision.placement is not None
+    for host in decision.wakes:
+        progress(f"bringing back the released host {host}")
+        adapter.restore_host(host)
+    adapter.apply(decision.placement, progress)
+
+
+def delete(
+    adapter: Adapter,
+    keys: Iterable[ChainKey],
+    settings: Settings | None = None,
+    progress: Progress = silent,
+) -> list[ChainKey]:
+    """Removes the chains and all that was made for them. Returns those that existed."""
+    deleted = [key for key in keys if adapter.delete(key, progress)]
+    if deleted:
+        trim_shared(adapter, settings or Settings(), progress)
+    return deleted
+
+
+def trim_shared(adapter: Adapter, settings: Settings, progress: Progress = silent) -> None:
+    """Shrinks shared instances to their remaining chains. One that stays too large harms no one."""
+    try:
+        for placement in Planner(adapter.observe(), settings).trim_shared():
+            progress(f"{placement.key}: shrinking a shared instance")
+            adapter.apply(placement, progress)
+    except PlatformError as error:
+        progress(f"shared instances keep their size: {error}")

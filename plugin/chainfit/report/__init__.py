@@ -1,0 +1,1 @@
+"""Plans and clusters as data, as tables and as a page."""
