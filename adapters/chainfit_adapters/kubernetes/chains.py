@@ -35,6 +35,8 @@ class Namespace:
         self.warnings: list[str] = []
         self._by_chain: dict[str, list[Object]] = defaultdict(list)
         self._routed: dict[str, set[str]] = defaultdict(set)
+        self._outdated: set[str] = set()
+        """Instances whose Deployment must be written anew, so that no present pod will stay."""
 
     def add(self, item: Object) -> None:
         self.live[identity(item)] = item
@@ -87,8 +89,9 @@ class Namespace:
     def current_pod(self, instance: Instance) -> Pod | None:
         """The one pod that stands for the instance, once it has been bound."""
         live = self.live.get(("Deployment", instance.name))
-        revision = live and revision_of(live)
-        pods = (p for p in self.pods.get(instance.name, ()) if p.revision == revision)
+        if live is None or instance.name in self._outdated:
+            return None
+        pods = (p for p in self.pods.get(instance.name, ()) if p.revision == revision_of(live))
         return max((p for p in pods if p.node == instance.host), key=_readiness, default=None)
 
     def observed(self, recorded: Placement, complete: bool) -> Placement:
@@ -118,6 +121,7 @@ class Namespace:
     def _with_state(self, instance: Instance, wanted: Object) -> Instance:
         live = self.live.get(identity(wanted))
         if not live or objects.is_terminating(live) or not (pin_of(live) and runs_as(live, wanted)):
+            self._outdated.add(instance.name)
             return _missing(instance)
         pod = self.current_pod(instance)
         if not (pod and pod.ready) and (former := self._ready_elsewhere(instance)):

@@ -107,6 +107,7 @@ class Change:
 
     def _undo_after(self, failure: BaseException) -> None:
         self._rollouts.progress(f"undoing the change to {self._placement.key}")
+        self._rollouts = self._rollouts.patient()
         try:
             self._undo()
         except (ApiError, NotReadyError) as error:

@@ -33,7 +33,7 @@ def move(migration: Migration, rollouts: Rollouts, locks: Locks) -> None:
             repin(api, live, migration.target, objects.timestamp(time.time()))
             rollouts.await_ready([name])
         except (ApiError, NotReadyError, KeyboardInterrupt) as failure:
-            _go_back(live, migration.source, rollouts, failure)
+            _go_back(live, migration.source, rollouts.patient(), failure)
             raise
         for placement in migration.placements:
             _note_new_paths(api, placement)

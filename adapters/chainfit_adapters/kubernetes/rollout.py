@@ -14,6 +14,7 @@ from chainfit_adapters.kubernetes.objects import Object
 
 _NAMES_A_CALL = 50
 _LONGEST_PAUSE = 2.0
+_LEAST_TIME_TO_UNDO = 60 * SECOND
 _KUBELET_SLACK = 10
 """Seconds past its deadline after which a terminating pod is taken to be on a dead node."""
 
@@ -44,6 +45,12 @@ class Rollouts:
     ) -> None:
         self.api, self.namespace, self.progress = api, namespace, progress
         self._settings = settings
+
+    def patient(self) -> "Rollouts":
+        """For undoing, which a timeout chosen to fail fast must not cut short."""
+        timeout = max(self._settings.ready_timeout, _LEAST_TIME_TO_UNDO)
+        settings = self._settings.model_copy(update={"ready_timeout": timeout})
+        return Rollouts(self.api, self.namespace, settings, self.progress)
 
     def _of(self, kind: Kind, instances: Collection[str]) -> Iterator[Object]:
         names = sorted(instances)

@@ -1,0 +1,189 @@
+from copy import deepcopy
+
+import pytest
+
+from chainfit.errors import InputError
+from chainfit.planner import plan
+from chainfit_adapters.kubernetes.deployment import pin, pin_of
+from chainfit_adapters.kubernetes.objects import RECORD, RELEASED, is_ours, seconds
+from tests.adapters.kubernetes.samples import (
+    chain,
+    container,
+    deployed,
+    function,
+    named,
+    node,
+    observed,
+    pod,
+    pod_of,
+)
+
+WEB = chain(function("firewall"), function("nat", cpu="1"))
+
+
+def only_host(*objects, **options):
+    (host,) = observed(objects, **options).substrate.hosts
+    return host
+
+
+def states(objects):
+    (placement,) = observed(objects, complete=True).chains
+    return [instance.state for instance in placement.instances]
+
+
+def test_finished_and_unbound_pods_take_no_room():
+    host = only_host(
+        node("n1"),
+        pod("running", "n1", cpu="1"),
+        pod("leaving", "n1", {"deletionTimestamp": "2020-01-01T00:00:00Z"}, cpu="2"),
+        pod("done", "n1", status={"phase": "Succeeded"}, cpu="4"),
+        pod("pending", None, status={"phase": "Pending"}, cpu="4"),
+        pod("preempting", None, status={"nominatedNodeName": "n1"}, cpu="500m"),
+    )
+    assert host.used == {"cpu": 3500, "pods": 3}
+
+
+@pytest.mark.parametrize(
+    ("metadata", "occupied"),
+    [
+        ({}, True),
+        ({"ownerReferences": [{"kind": "DaemonSet"}]}, False),
+        ({"annotations": {"kubernetes.io/config.mirror": "x"}}, False),
+    ],
+)
+def test_only_ordinary_pods_occupy_a_host(metadata, occupied):
+    assert only_host(node("n1"), pod("a", "n1", metadata)).occupied is occupied
+
+
+def test_a_node_is_down_only_after_the_grace():
+    failed, then = node("n1", ready="Unknown"), seconds("2020-01-01T00:00:00Z")
+    early, late = only_host(failed, now=then + 60), only_host(failed, now=then + 301)
+    assert (early.schedulable, early.down, late.down) == (False, False, True)
+
+
+@pytest.mark.parametrize(
+    ("mark", "cordoned", "released"),
+    [("cordoned", True, True), ("marked", False, True), ("marked", True, False)],
+)
+def test_only_our_own_cordon_can_be_lifted(mark, cordoned, released):
+    taint = {"key": "node.kubernetes.io/unschedulable", "effect": "NoSchedule"}
+    spec = {"unschedulable": True, "taints": [taint]} if cordoned else {}
+    host = only_host(node("n1", labels={RELEASED: mark}, spec=spec))
+    assert (host.released, host.schedulable, host.taints) == (released, not cordoned, ())
+
+
+@pytest.mark.parametrize(
+    "broken",
+    [
+        "text",
+        {"kind": "Node"},
+        node("n1", cpu="plenty"),
+        node("n1", spec={"taints": [3]}),
+        {"kind": "Pod", "metadata": {"name": "a"}, "spec": {"nodeName": "n1", "containers": 3}},
+    ],
+)
+def test_a_malformed_object_is_bad_input(broken):
+    with pytest.raises(InputError, match="is not as Kubernetes writes it"):
+        observed([broken])
+
+
+def test_our_pods_are_counted_once_and_no_object_is_changed():
+    objects = deployed(WEB, onto=[node("n1")])
+    untouched = deepcopy(objects)
+    snapshot = observed(objects, complete=True)
+    assert snapshot.usage["n1"] == {"cpu": 1500, "pods": 2}
+    assert not snapshot.substrate.hosts[0].occupied
+    assert (snapshot.warnings, objects) == ((), untouched)
+    assert plan(snapshot, [WEB]).decisions[0].change == "unchanged"
+
+
+def test_injected_sidecars_and_surplus_pods_are_foreign_usage():
+    objects = deployed(WEB, onto=[node("n1")])
+    named(objects, "Pod")["web-nat-0-pod"]["spec"]["containers"].append(container(cpu="100m"))
+    twin = pod_of(named(objects, "Deployment")["web-firewall-0"], "twin")
+    assert only_host(*objects, twin).used == {"cpu": 600, "pods": 1}
+
+
+def test_pods_without_their_record_are_foreign():
+    snapshot = observed(
+        [o for o in deployed(WEB, onto=[node("n1")]) if o["kind"] in ("Node", "Pod")]
+    )
+    assert (snapshot.chains, snapshot.substrate.hosts[0].used["cpu"]) == ((), 1500)
+
+
+def test_a_dump_with_deployments_alone_shows_the_chain_as_ready():
+    objects = [o for o in deployed(WEB) if o["kind"] in ("Node", "Pod", "Deployment")]
+    assert observed(objects).chains[0].ready
+
+
+def test_room_is_promised_to_pods_that_have_not_started():
+    objects = [item for item in deployed(WEB, onto=[node("n1")]) if item["kind"] != "Pod"]
+    objects.append(pod_of(named(objects, "Deployment")["web-nat-0"], ready=False))
+    assert states(objects) == ["waiting", "starting"]
+    assert observed(objects).usage["n1"]["cpu"] == 1500
+
+
+@pytest.mark.parametrize("subject", [WEB, chain(function("monitor", shared=True))])
+def test_the_loss_of_any_one_object_shows_as_drift(subject):
+    objects = deployed(subject)
+    made = [item for item in objects if is_ours(item) and item["kind"] != "Pod"]
+    assert len(made) >= 4
+    for lost in made:
+        assert "missing" in states([item for item in objects if item is not lost])
+
+
+def test_a_half_finished_move_holds_room_on_both_hosts():
+    objects = deployed(chain(function("nat", cpu="1")))
+    deployment = named(objects, "Deployment")["web-nat-0"]
+    source = pin_of(deployment)
+    (target,) = {"n1", "n2"} - {source}
+    deployment["spec"]["template"]["spec"]["affinity"] = pin(target)
+    snapshot = observed(objects)
+    assert snapshot.chains[0].instances[0].host == target
+    assert [snapshot.usage[host]["cpu"] for host in (source, target)] == [1000, 1000]
+    assert snapshot.substrate.host_named[source].occupied
+    assert f"still runs on {source}" in snapshot.warnings[0]
+
+
+def test_a_damaged_record_gives_way_to_a_copy_or_a_warning():
+    objects = deployed(WEB)
+    holders = [o for o in objects if RECORD in o["metadata"].get("annotations", {})]
+    for holder, text in zip(holders, ("{", "xz:AAAA", '{"format": 99}'), strict=True):
+        assert len(observed(objects).chains) == 1
+        holder["metadata"]["annotations"][RECORD] = text
+    snapshot = observed(objects)
+    assert snapshot.chains == ()
+    assert "cannot be read" in snapshot.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("version", "selector", "allowed", "held"),
+    [
+        ("v1", {"matchLabels": {"chainfit.io/function": "nat"}}, 0, [False, True]),
+        ("v1", {"matchLabels": {"chainfit.io/function": "nat"}}, 1, [False, False]),
+        (
+            "v1",
+            {
+                "matchExpressions": [
+                    {"key": "chainfit.io/function", "operator": "NotIn", "values": ["nat"]}
+                ]
+            },
+            0,
+            [True, False],
+        ),
+        ("v1", {"matchExpressions": [{"key": "absent", "operator": "Exists"}]}, 0, [False, False]),
+        ("v1", {}, 0, [True, True]),
+        ("v1beta1", {}, 0, [False, False]),
+        ("v1", None, 0, [False, False]),
+    ],
+)
+def test_a_spent_budget_holds_the_instances_it_selects(version, selector, allowed, held):
+    budget = {
+        "apiVersion": f"policy/{version}",
+        "kind": "PodDisruptionBudget",
+        "metadata": {"name": "keep", "namespace": "edge"},
+        "spec": {"selector": selector},
+        "status": {"disruptionsAllowed": allowed},
+    }
+    (placement,) = observed([*deployed(WEB), budget]).chains
+    assert [bool(instance.hold) for instance in placement.instances] == held
