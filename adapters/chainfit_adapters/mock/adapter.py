@@ -37,9 +37,7 @@ class MockAdapter:
         listed = {key: p for key, p in inventory.running.items() if key not in state.deleted}
         snapshot = replace(inventory, chains=tuple((listed | state.chains).values()))
         hosts = inventory.substrate.host_named
-        marked = [
-            _marked(hosts[name], mark) for name, mark in state.released.items() if name in hosts
-        ]
+        marked = [_marked(hosts[name], mark) for name, mark in state.marks.items() if name in hosts]
         return snapshot.with_hosts(marked) if marked else snapshot
 
     def observe(self) -> Snapshot:
@@ -81,13 +79,22 @@ class MockAdapter:
     def release_host(self, host: str, cordon: bool) -> None:
         with self._store.editing() as state:
             if self._snapshot(state).substrate.host_named[host].schedulable:
-                state.released[host] = "cordoned" if cordon else "marked"
+                state.marks[host] = "cordoned" if cordon else "marked"
 
     def restore_host(self, host: str) -> None:
         with self._store.editing() as state:
-            state.released.pop(host, None)
+            if state.marks.get(host) == "drained":
+                return
+            state.marks.pop(host, None)
             if (listed := self._inventory().substrate.host_named.get(host)) and listed.released:
-                state.released[host] = "restored"
+                state.marks[host] = "restored"
+
+    def set_maintenance(self, host: str, closed: bool) -> None:
+        with self._store.editing() as state:
+            if closed:
+                state.marks[host] = "drained"
+            elif state.marks.get(host) == "drained":
+                del state.marks[host]
 
     def close(self) -> None:
         """Nothing stays open between calls."""
@@ -96,7 +103,9 @@ class MockAdapter:
 def _marked(host: Host, mark: str) -> Host:
     if host.down or not (host.schedulable or host.released):  # closed by its operator, not by us
         return host
-    return replace(host, released=mark != "restored", schedulable=mark != "cordoned")
+    return replace(
+        host, released=mark in ("marked", "cordoned"), schedulable=mark in ("marked", "restored")
+    )
 
 
 def _started(placement: Placement, previous: Placement | None) -> Placement:

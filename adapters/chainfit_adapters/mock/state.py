@@ -24,11 +24,11 @@ class State:
     chains: dict[ChainKey, Placement] = field(default_factory=dict)
     deleted: set[ChainKey] = field(default_factory=set)
     """Chains that the inventory lists as running and that have been deleted since."""
-    released: dict[str, str] = field(default_factory=dict)
-    """By host: `marked`, `cordoned`, or `restored` if the inventory lists it as released."""
+    marks: dict[str, str] = field(default_factory=dict)
+    """By host: `marked`, `cordoned`, `drained`, or `restored` if the inventory has it released."""
 
     def copy(self) -> "State":
-        return State(dict(self.chains), set(self.deleted), dict(self.released))
+        return State(dict(self.chains), set(self.deleted), dict(self.marks))
 
 
 def _written(state: State) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def _written(state: State) -> dict[str, Any]:
         "format": FORMAT,
         "chains": chains,
         "deleted": sorted(state.deleted),
-        "released": state.released,
+        "hostMarks": state.marks,
     }
 
 
@@ -70,7 +70,7 @@ def _read(path: Path) -> State:
                 f"it has format {data['format']}, from a newer chainfit; upgrade to read it"
             )
         chains = {placement.key: placement for placement in map(_chain, data["chains"])}
-        return State(chains, {ChainKey(*key) for key in data["deleted"]}, dict(data["released"]))
+        return State(chains, {ChainKey(*key) for key in data["deleted"]}, dict(data["hostMarks"]))
     except (json.JSONDecodeError, KeyError, TypeError, RecursionError):
         problem = "it is damaged, or not a state file of chainfit; restore it or name another"
     except ValueError as error:

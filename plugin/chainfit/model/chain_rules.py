@@ -1,7 +1,6 @@
 """Rules that span several fields of a ServiceChain."""
 
-from collections.abc import Iterable, Iterator
-from difflib import get_close_matches
+from collections.abc import Iterator
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -13,17 +12,7 @@ from chainfit.model.document import (
     raw_mapping,
     repeated_names,
 )
-
-
-def suggest(word: str, known: Iterable[str]) -> str:
-    """The end of a message about a word that should have been one of `known`."""
-    by_lower = {name.lower(): name for name in known}
-    if close := get_close_matches(word[:100].lower(), by_lower, n=1):
-        return f"did you mean {by_lower[close[0]]!r}?"
-    names = sorted(by_lower.values())
-    if not names:
-        return "there is none"
-    return f"choose from {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}"
+from chainfit.model.wording import suggest
 
 
 def faults(raw: dict[str, Any], most_functions: int) -> Iterator[Fault]:

@@ -67,6 +67,8 @@ class Plan:
     migrations: tuple[Migration, ...] = ()
     """In an order that is safe to carry out one by one."""
     released_hosts: tuple[str, ...] = ()
+    restored_hosts: tuple[str, ...] = ()
+    """Released hosts to bring back, before the migrations."""
     watts_saved: float | None = None
     """Set on plans that consolidate or drain."""
     notes: tuple[str, ...] = ()

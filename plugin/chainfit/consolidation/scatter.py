@@ -1,0 +1,93 @@
+"""The default strategy: the emptiest hosts give their instances to the fullest that have room.
+
+Instances only ever move to hosts that stay, so none moves twice, every run that moves anything
+frees a host, and repeated runs must come to rest.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from chainfit.consolidation.evacuation import Evacuation
+from chainfit.consolidation.mover import Resident
+from chainfit.model.quantity import CPU
+
+MAX_REPACKED = 600
+"""Instances. On more, packing them all at once gains a host in hundreds at best."""
+FINEST_GRID = 4096
+
+
+def scatter(begin: Callable[[], Evacuation]) -> Evacuation:
+    """One host at a time first; then, all instances packed at once may free a few hosts more."""
+    best = begin()
+    ranked = _emptiest_first(best)
+    for host in ranked:
+        best.empty(host, best.targets())
+    few = sum(len(best.mover.residents[host]) for host in ranked) <= MAX_REPACKED
+    while few and len(best.released) < len(ranked):
+        attempt = _repack(begin(), len(best.released) + 1)
+        if attempt is None:
+            break
+        best = attempt
+    return best
+
+
+def _emptiest_first(evacuation: Evacuation) -> list[int]:
+    residents, capacity = evacuation.mover.residents, evacuation.ledger.capacity(CPU)
+
+    def burden(host: int) -> tuple[float, float, int]:
+        """Small hosts before large ones, since the large can take more of the rest."""
+        return capacity[host], sum(r.cpu for r in residents[host]), len(residents[host])
+
+    return sorted(evacuation.candidates(), key=burden)
+
+
+def _repack(evacuation: Evacuation, count: int) -> Evacuation | None:
+    ranked, residents = _emptiest_first(evacuation), evacuation.mover.residents
+    free = evacuation.ledger.free(CPU)
+    # Keeping the hosts with the largest instances leaves the small ones, which pack well, to move.
+    capacity = evacuation.ledger.capacity(CPU)
+    by_largest = sorted(ranked, key=lambda host: (capacity[host], residents[host][0].cpu))
+    for leaving in (ranked[:count], by_largest[:count]):
+        staying = evacuation.targets()
+        staying[leaving] = False
+        rooms = {host: int(free[host]) for host in np.flatnonzero(staying).tolist()}
+        wishes = _fill([resident for host in leaving for resident in residents[host]], rooms)
+        if wishes is not None:
+            emptied = all(evacuation.empty(host, staying, wishes) for host in leaving)
+            for host in ranked if emptied else ():
+                if host not in leaving:
+                    evacuation.empty(host, evacuation.targets())
+            return evacuation if emptied else None
+    return None
+
+
+def _fill(residents: list[Resident], rooms: dict[int, int]) -> dict[Resident, int] | None:
+    """By CPU alone: each host, tightest first, takes the subset that fills it best."""
+    waiting, wishes = sorted(residents, key=lambda resident: -resident.cpu), {}
+    if sum(resident.cpu for resident in waiting) > sum(max(room, 0) for room in rooms.values()):
+        return None
+    for host in sorted(rooms, key=rooms.__getitem__):
+        for resident in _fullest_subset(waiting, rooms[host]):
+            wishes[resident] = host
+        waiting = [resident for resident in waiting if resident not in wishes]
+    return None if waiting else wishes
+
+
+def _fullest_subset(largest_first: list[Resident], room: int) -> list[Resident]:
+    """Subset sum on a bit set. It holds the largest that fits, and small ones only if it must."""
+    fitting = [resident for resident in largest_first if resident.cpu <= room]
+    if sum(resident.cpu for resident in fitting) <= room:
+        return fitting
+    first, *rest = fitting
+    grid = max(int(np.gcd.reduce([r.cpu for r in fitting])), room // FINEST_GRID, 1)
+    sizes, limit = [-(-resident.cpu // grid) for resident in rest], (room - first.cpu) // grid
+    sums = [1]
+    for size in sizes:
+        sums.append((sums[-1] | sums[-1] << size) & ((2 << limit) - 1))
+    chosen, total = [first], sums[-1].bit_length() - 1
+    for i in reversed(range(len(rest))):
+        if not sums[i] >> total & 1:
+            chosen.append(rest[i])
+            total -= sizes[i]
+    return chosen
