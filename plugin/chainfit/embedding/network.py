@@ -52,6 +52,8 @@ class Network:
             self.arcs += [Arc(c // 2, c // 2, c) for c in range(2 * len(substrate.hosts))]
         self.capacity = np.array([math.inf if bps is None else bps for bps in self._limits], float)
         self.free = self.capacity.copy()
+        self.carried = [0] * len(self.capacity)
+        """Kept beside `free`, which cannot tell it where a channel is unlimited."""
         self.priced = any(arc.price for arc in self.arcs)
         self.has_delay = any(arc.delay for arc in self.arcs)
 
@@ -125,6 +127,7 @@ class Network:
         free = self.free
         for arc, bps in self.crossings(links):
             free[arc.channel] -= sign * bps
+            self.carried[arc.channel] += sign * bps
 
     def has_room_for(self, links: Iterable[Link]) -> bool:
         needed: dict[int, int] = {}

@@ -100,6 +100,10 @@ class Request:
             and platform.fingerprint(previous.chain, was)
             == platform.fingerprint(self.chain, node.workload)
             and _branches_after(old, previous.stages) == _branches_after(node, shape.stages)
+            and (
+                platform.changes != "surge"
+                or _ends(old, previous.stages) == _ends(node, shape.stages)
+            )
             and (old.resources == node.resources or self._is_ample(old, was, node))
         )
 
@@ -121,6 +125,12 @@ class Request:
             and not shrunk
             and (same_but_cpu or was.per_instance == node.workload.per_instance)
         )
+
+
+def _ends(sender: Instance | Node, stages: Sequence[Sequence[str]]) -> bool:
+    """Whether it has no next hop. A pod is told that when it starts."""
+    last = stages[-1]
+    return sender.function in last and sender.role == ("merger" if len(last) > 1 else "function")
 
 
 def _branches_after(sender: Instance | Node, stages: Sequence[Sequence[str]]) -> Sequence[str]:

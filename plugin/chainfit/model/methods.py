@@ -2,7 +2,8 @@
 
 from pydantic import Field
 
-from chainfit.model.document import Document, Share
+from chainfit.model.document import Document, Duration, Share
+from chainfit.model.quantity import SECOND
 
 
 class SfcGtSettings(Document):
@@ -14,8 +15,15 @@ class SfcGtSettings(Document):
 
 
 class BbeSettings(Document):
-    pass
+    max_searched: int = Field(32, ge=1, description="For mbbe: nodes in a forward search (X_max).")
+    max_kept: int = Field(3, ge=1, description="For mbbe: ways kept for each merger (X_d).")
+    max_candidates: int = Field(
+        100_000, ge=1, le=10**7, description="Partial solutions built, past which bbe refuses."
+    )
 
 
 class ExactSettings(Document):
-    pass
+    time_limit: Duration = Field(10 * SECOND, description="For one chain, or one whole batch.")
+    max_shapes: int = Field(
+        64, ge=1, le=10**4, description="Orders times layerings times counts, for each chain."
+    )

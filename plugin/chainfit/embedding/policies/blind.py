@@ -1,0 +1,31 @@
+"""MINV and RANV choose hosts without regard to the network, then join them by cheapest paths."""
+
+import random
+
+from chainfit.embedding.berths import Berths
+from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.policies.greedy import embed_greedily
+from chainfit.embedding.policies.layered import cheapest_paths, layered_shape
+from chainfit.embedding.policy import Policy
+from chainfit.embedding.request import Request
+
+
+class Minv(Policy):
+    def embed(self, request: Request) -> Embedding | None:
+        def cheapest_first(_: Draft, berths: Berths) -> list[int]:
+            return sorted(berths.places(), key=lambda p: min(b.price for b in berths.at(p)))
+
+        return embed_greedily(
+            request, layered_shape(request), cheapest_paths(request), cheapest_first
+        )
+
+
+class Ranv(Policy):
+    def embed(self, request: Request) -> Embedding | None:
+        chance = random.Random(f"{request.settings.seed} {request.chain.key}")
+
+        def shuffled(_: Draft, berths: Berths) -> list[int]:
+            places = berths.places()
+            return chance.sample(places, len(places))
+
+        return embed_greedily(request, layered_shape(request), cheapest_paths(request), shuffled)

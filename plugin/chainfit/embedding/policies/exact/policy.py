@@ -1,0 +1,180 @@
+"""Starts from the adaptive policy's answer, and improves on it or proves that nothing can."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice, product
+
+from ortools.sat.python import cp_model
+
+from chainfit.embedding.adaptive.counts import finer_counts
+from chainfit.embedding.adaptive.policy import Adaptive
+from chainfit.embedding.draft import Embedding
+from chainfit.embedding.figures import figures_of
+from chainfit.embedding.ledger import Ledger
+from chainfit.embedding.policies.exact.choice import Choice
+from chainfit.embedding.policies.exact.formulation import Formulation, Terms, total
+from chainfit.embedding.policy import Policy, Refusal
+from chainfit.embedding.request import Request
+from chainfit.model.chain import ChainKey
+from chainfit.model.plan import Proof
+from chainfit.model.quantity import SECOND
+from chainfit.model.snapshot import Snapshot
+from chainfit.shaping.shape import Shape
+
+MAX_VARIABLES = 150_000
+MONEY_RESOLUTION = 10**9
+UNKNOWN = Proof(optimal=False, gap=1)
+
+
+class Exact(Policy):
+    splits = True
+
+    def __init__(self) -> None:
+        self._batch: _Batch | None = None
+
+    def prepare(self, requests: Sequence[Request]) -> None:
+        self._batch = _Batch(requests) if len(requests) > 1 else None
+
+    def embed(self, request: Request) -> Embedding | None:
+        batch = self._batch or _Batch([request])
+        if (choice := batch.choices.get(request.chain.key)) is None:
+            if batch.size > 1 and Adaptive().embed(request):
+                known = "the most" if batch.proof.optimal else "the most found"
+                raise Refusal(
+                    f"it is left out so that {len(batch.choices)} of the {batch.size} chains fit, "
+                    f"{known} together"
+                )
+            return None
+        if draft := choice.on(request):
+            return draft.embedding()._replace(proof=batch.proof)
+        if any(b.kind != "end" and not request.hosts[b.place] for b in choice.embedding.berths):
+            return None  # it needs a released host, and will be asked again with those
+        fallback = Adaptive().embed(request)
+        return fallback and fallback._replace(proof=UNKNOWN)
+
+
+class _Batch:
+    """Most chains first, by priority; then revenue less cost; then few instances and hops."""
+
+    def __init__(self, requests: Sequence[Request]) -> None:
+        self._requests, self.size = requests, len(requests)
+        ledger, self._limits = requests[0].ledger, requests[0].settings.exact
+        self._deadline = time.monotonic() + self._limits.time_limit / SECOND
+        shared = [f.name for r in requests for f in r.chain.spec.functions if f.shared]
+        may_pool = len(shared) > len(set(shared))
+        self._pooled = may_pool and ledger.platform.changes == "in-place"
+        self._complete = self._pooled or not may_pool
+        """Whether the program holds every solution there is."""
+        self.choices: dict[ChainKey, Choice] = {}
+        cost = self._warm_start(ledger)
+        self.proof = UNKNOWN
+        if shapes := self._shapes():
+            self._solve(ledger, shapes, cost)
+        if len(self.choices) == self.size and not cost:
+            self.proof = Proof(optimal=True, gap=0)
+
+    def _warm_start(self, ledger: Ledger) -> float:
+        running = tuple(map(ledger.placement, ledger.running))
+        scratch, cost = Ledger(Snapshot(ledger.substrate, running, ledger.platform)), 0.0
+        for request in self._requests:
+            on_scratch = replace(request, ledger=scratch if self.size > 1 else ledger)
+            if not ledger.platform.objection(request.chain) and (
+                embedding := Adaptive().embed(on_scratch)
+            ):
+                placement = embedding.placement(on_scratch)
+                cost += figures_of(placement, scratch).cost
+                scratch.add(placement)
+                self.choices[request.chain.key] = Choice(embedding)
+        return cost
+
+    def _shapes(self) -> list[list[Shape]] | None:
+        """For each chain, as many as the program can hold. None if not even one each."""
+        network = self._requests[0].ledger.network
+        allowance, found = MAX_VARIABLES / self.size, []
+        for request in self._requests:
+            shapes, size = list[Shape](), 0
+            for shape in self._all_shapes(request):
+                size += len(shape.edges) * network.routable + len(shape.nodes) * len(request.hosts)
+                if size > allowance or len(shapes) == self._limits.max_shapes:
+                    self._complete = False
+                    if not shapes:
+                        return None
+                    break
+                shapes.append(shape)
+            found.append(shapes)
+        return found
+
+    def _all_shapes(self, request: Request) -> Iterator[Shape]:
+        if request.ledger.platform.objection(request.chain):
+            return
+        known = self.choices.get(request.chain.key)
+        if known:
+            yield known.embedding.shape
+        functions, compositions = request.chain.spec.functions, request.compositions()
+        ranges = {f.name: range(f.min_instances, f.most_instances + 1) for f in functions}
+        least = {name: counts[0] for name, counts in ranges.items()}
+        if math.prod(map(len, ranges.values())) <= self._limits.max_shapes:
+            every = [dict(zip(ranges, counts, strict=True)) for counts in product(*ranges.values())]
+        else:
+            self._complete = False
+            every = [least, *islice(finer_counts(request, least), self._limits.max_shapes)]
+        for counts, composition in product(
+            sorted(every, key=lambda c: sum(c.values())), compositions
+        ):
+            shape = request.shaper.shape(composition, counts)
+            if shape and not (known and shape == known.embedding.shape):
+                yield shape
+
+    def _solve(self, ledger: Ledger, shapes: list[list[Shape]], warm_cost: float) -> None:
+        program, refusals = Formulation(ledger, self._pooled), dict[int, Terms]()
+        for request, options in zip(self._requests, shapes, strict=True):
+            spec, refused = request.chain.spec, program.model.new_bool_var("")
+            program.model.add_exactly_one([refused, *program.add(request, options)])
+            refusals.setdefault(spec.priority, []).append((1, refused))
+            program.money.append((spec.revenue, refused))
+        program.close()
+        scale = MONEY_RESOLUTION / max(max(price for price, _ in program.money), 1e-9)
+        money = [(round(price * scale), variable) for price, variable in program.money if price]
+        left_out = [r.chain.spec for r in self._requests if r.chain.key not in self.choices]
+        priorities = sorted(refusals, reverse=True)
+        goals = [*(refusals[priority] for priority in priorities), money]
+        to_beat = [sum(spec.priority == priority for spec in left_out) for priority in priorities]
+        to_beat.append(
+            math.ceil((warm_cost + sum(spec.revenue for spec in left_out)) * scale) + len(money)
+        )
+        gap, improved = 0.0, False
+        for goal, known in zip(goals, to_beat, strict=True):
+            value, bound = self._minimise(program, goal, math.inf if improved else known)
+            gap = gap or (value - bound) / max(value, 1)
+            if value == math.inf:
+                return
+            improved |= value < known
+            program.model.add(total(goal) <= int(value))
+        self.proof = Proof(gap == 0, gap) if self._complete else UNKNOWN
+        self._deadline = min(
+            self._deadline, time.monotonic() + self._limits.time_limit / SECOND / 5
+        )
+        self._minimise(program, program.burden, math.inf)
+
+    def _minimise(self, program: Formulation, goal: Terms, known: float) -> tuple[float, float]:
+        """The value reached and its lower bound. `known` is that of the present choices."""
+        if not goal or known == 0:
+            return 0, 0
+        program.model.clear_hints()  # type: ignore[no-untyped-call]
+        program.hint({key: choice.embedding for key, choice in self.choices.items()})
+        program.model.minimize(total(goal))
+        solver = cp_model.CpSolver()
+        solver.parameters.max_time_in_seconds = max(self._deadline - time.monotonic(), 0)
+        solver.parameters.num_workers = 1  # so that a search that ends in time repeats
+        solver.parameters.linearization_level = 2
+        if solver.solve(program.model) not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
+            return known, 0
+        bound = max(solver.best_objective_bound, 0)
+        if solver.objective_value > known:
+            return known, min(bound, known)
+        self.choices = {
+            r.chain.key: Choice(found, self._pooled) for r, found in program.solution(solver)
+        }
+        return solver.objective_value, bound

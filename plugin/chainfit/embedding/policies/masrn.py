@@ -1,0 +1,39 @@
+"""MASRN: spread load, by choosing hosts and paths that are under little stress."""
+
+import numpy as np
+
+from chainfit.embedding.berths import Berths
+from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.policies.greedy import embed_greedily
+from chainfit.embedding.policy import Policy
+from chainfit.embedding.request import Request
+from chainfit.embedding.routing import Router
+from chainfit.model.quantity import CPU
+from chainfit.shaping.traffic import serial
+
+DELTA = 1.0
+"""Keeps the most stressed link and host usable: one core, or one more flow of this chain's size."""
+
+
+class Masrn(Policy):
+    def embed(self, request: Request) -> Embedding | None:
+        ledger, network, spec = request.ledger, request.ledger.network, request.chain.spec
+        link_stress = np.array(network.carried, float)[network.arc_channels] / max(
+            spec.bandwidth, 1
+        )
+        lengths = 1 / (link_stress.max(initial=0) + DELTA - link_stress)
+        router = Router(network, lambda _: lengths)
+        node_stress = (ledger.capacity(CPU) - ledger.free(CPU)) / 1000
+        headroom = node_stress.max() + DELTA - node_stress
+        exits = [places for point in spec.egress if (places := network.places(point.at))]
+
+        def by_potential(draft: Draft, berths: Berths) -> list[int]:
+            """The method gives each function a host of its own, so those in use come last."""
+            distance = np.full(len(network.names), 1e-9)
+            for places in (*([berth.place] for berth in draft.berths), *exits):
+                distance += np.min([router.distances(place, 0) for place in places], axis=0)
+            potential, taken = distance[: len(headroom)] / headroom, set(draft.hosts())
+            return sorted(berths.places(), key=lambda host: (host in taken, potential[host]))
+
+        shape = request.shaper.shape(serial(request.orders()[0]), {})
+        return embed_greedily(request, shape, router, by_potential)
