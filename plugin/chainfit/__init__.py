@@ -4,6 +4,7 @@ The names exported here are the public Python API. Everything else may change.
 """
 
 from chainfit.adapter import Adapter, Source, connect
+from chainfit.consolidation import consolidate
 from chainfit.deploy import apply, delete
 from chainfit.errors import ChainfitError, InputError, PlatformError
 from chainfit.files.loading import load_chains, load_settings, parse_chain
@@ -26,6 +27,7 @@ __all__ = [
     "Source",
     "apply",
     "connect",
+    "consolidate",
     "delete",
     "load_chains",
     "load_settings",

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, Protocol
 
 from chainfit.errors import InputError
 from chainfit.model.chain import ChainKey
-from chainfit.model.chain_rules import suggest
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Migration, Plan
 from chainfit.model.platform import Platform
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
+from chainfit.model.wording import suggest
 
 Progress = Callable[[str], None]
 """Takes one line about a step that is under way."""
@@ -70,6 +70,9 @@ class Adapter(Protocol):
 
     def restore_host(self, host: str) -> None:
         """Undoes `release_host`. A host without our mark is left as it is."""
+
+    def set_maintenance(self, host: str, closed: bool) -> None:
+        """Closes a host to new workloads, or opens one that this closed. It is not `released`."""
 
     def close(self) -> None: ...
 

@@ -14,8 +14,8 @@ from chainfit.cli.output import OutputDir, PlanFormat, PlanOutput, progress, war
 from chainfit.errors import InputError, PlatformError
 from chainfit.files.loading import from_data, load_chains
 from chainfit.model.chain import ChainKey, Metadata, ServiceChain
-from chainfit.model.chain_rules import suggest
 from chainfit.model.settings import Settings
+from chainfit.model.wording import suggest
 
 REJECTED = 3
 

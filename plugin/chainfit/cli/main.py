@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from chainfit.cli import chains, inspecting
+from chainfit.cli import chains, inspecting, moving, simulating
 from chainfit.cli.output import say
 from chainfit.errors import ChainfitError
 
@@ -19,7 +19,16 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for command in (inspecting.status, inspecting.snapshot, chains.plan, chains.apply, chains.delete):
+for command in (
+    inspecting.status,
+    inspecting.snapshot,
+    chains.plan,
+    chains.apply,
+    chains.delete,
+    moving.consolidate,
+    moving.drain,
+    simulating.simulate,
+):
     app.command()(command)
 
 

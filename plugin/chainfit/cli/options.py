@@ -15,8 +15,8 @@ from chainfit.errors import InputError
 from chainfit.files.loading import from_data, load_settings
 from chainfit.files.topology import Overlay, load_topology
 from chainfit.model.chain import Metadata
-from chainfit.model.chain_rules import suggest
 from chainfit.model.settings import PolicyName, Settings
+from chainfit.model.wording import suggest
 from chainfit.overlaid import overlaid
 
 POLICIES = get_args(PolicyName)

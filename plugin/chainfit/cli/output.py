@@ -14,10 +14,10 @@ from chainfit.adapter import Adapter, Manifest, Renderer, renderer
 from chainfit.errors import InputError
 from chainfit.files.text import replacing
 from chainfit.files.writing import to_json, to_yaml
-from chainfit.model.chain_rules import suggest
 from chainfit.model.plan import Plan
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
+from chainfit.model.wording import suggest
 from chainfit.report import tables, words
 from chainfit.report.documents import plan_document
 

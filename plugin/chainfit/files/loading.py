@@ -10,9 +10,9 @@ from chainfit.files.parsing import Faults, Parsed, parse
 from chainfit.files.text import MAX_DOCUMENT_BYTES, files_in, read_text
 from chainfit.files.validation import D, validate
 from chainfit.model.chain import ChainKey, ServiceChain
-from chainfit.model.chain_rules import suggest
 from chainfit.model.document import API_VERSION
 from chainfit.model.settings import Settings
+from chainfit.model.wording import suggest
 
 KINDS = ("ServiceChain", "Inventory", "Topology", "Settings", "Scenario")
 

@@ -7,9 +7,9 @@ from difflib import SequenceMatcher
 from typing import Any
 
 from chainfit.files.parsing import Faults, Parsed
-from chainfit.model.chain_rules import suggest
 from chainfit.model.document import Location, raw_entries, raw_list, raw_mapping
 from chainfit.model.quantity import HOST_PORT
+from chainfit.model.wording import suggest
 
 Entry = tuple[Parsed, Location, dict[str, Any]]
 

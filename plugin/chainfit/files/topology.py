@@ -1,6 +1,5 @@
 """Lays a Topology over a cluster that does not know its own network."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,11 +12,7 @@ from chainfit.files.text import MAX_DATA_BYTES
 from chainfit.files.validation import validate
 from chainfit.model.inventory import Topology
 from chainfit.model.snapshot import Snapshot
-
-
-def _some(names: Iterable[str]) -> str:
-    listed = sorted(names)
-    return ", ".join(listed[:5]) + (f" and {len(listed) - 5} more" if len(listed) > 5 else "")
+from chainfit.model.wording import some_of
 
 
 class Overlay:
@@ -53,7 +48,9 @@ class Overlay:
             "names racks that hold no host": self._racks.keys() - {host.rack for host in hosts},
             "links nothing to": laid.host_named.keys() - linked if wires else (),
         }
-        warnings = [f"the topology {what}: {_some(n)}" for what, n in mismatches.items() if n]
+        warnings = [
+            f"the topology {what}: {some_of(sorted(n))}" for what, n in mismatches.items() if n
+        ]
         return replace(snapshot, substrate=laid, warnings=(*snapshot.warnings, *warnings))
 
 

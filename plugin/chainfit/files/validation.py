@@ -7,8 +7,8 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from chainfit.files.parsing import Faults, Parsed
-from chainfit.model.chain_rules import suggest
 from chainfit.model.document import Document, Location
+from chainfit.model.wording import suggest
 
 D = TypeVar("D", bound=Document)
 

@@ -129,7 +129,7 @@ class InventorySpec(NetworkSpec):
         return step
 
 
-class _Envelope(Document):
+class Envelope(Document):
     api_version: ApiVersion
 
     @model_validator(mode="before")
@@ -139,14 +139,14 @@ class _Envelope(Document):
         return {k: v for k, v in raw.items() if k != "metadata"} if isinstance(raw, dict) else raw
 
 
-class Inventory(_Envelope):
+class Inventory(Envelope):
     """A cluster for the mock adapter and the simulator."""
 
     kind: Literal["Inventory"]
     spec: InventorySpec
 
 
-class Topology(_Envelope):
+class Topology(Envelope):
     """Racks, links, power figures and prices for a cluster that is read from elsewhere."""
 
     kind: Literal["Topology", "Inventory"]

@@ -9,10 +9,10 @@ from chainfit.embedding.adaptive.packing import pack
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function, Workload
-from chainfit.model.chain_rules import suggest
 from chainfit.model.eligibility import host_filter
 from chainfit.model.plan import Rejection
 from chainfit.model.quantity import CPU, PODS, show_amount, show_bandwidth, show_duration
+from chainfit.model.wording import suggest
 from chainfit.shaping.traffic import serial, traffic_through
 
 _NUMBERS = ("", "", "two ", "three ", "four ", "five ", "six ")

@@ -7,6 +7,7 @@ from chainfit.embedding.draft import Embedding
 from chainfit.embedding.figures import figures_of
 from chainfit.embedding.ledger import Ledger
 from chainfit.embedding.policy import Policy, Refusal, policy_named
+from chainfit.embedding.pools import Pool
 from chainfit.embedding.request import Request
 from chainfit.errors import InputError, UnsafePlanError
 from chainfit.model.chain import ChainKey, ServiceChain
@@ -75,25 +76,28 @@ class Planner:
         )
 
     def remove(self, key: ChainKey) -> None:
-        self.ledger.remove(key)
+        """As a deletion would, it also shrinks the shared instances that the chain leaves."""
+        placement = self.ledger.remove(key)
         self._verifier.release(key)
+        for instance in placement.instances:
+            if instance.load is not None and (
+                pool := self.ledger.pools.get((key.namespace, instance.name))
+            ):
+                self._trim(pool)
 
     def trim_shared(self) -> list[Placement]:
         """Shrinks shared instances that chains have left, where that is safe. One chain of each."""
-        ledger, trimmed = self.ledger, []
-        for pool in list(ledger.pools.values()):
-            key, member = next(iter(pool.members.items()))
-            wanted = pool.size_for(ledger.shaper(member.chain), member)
-            if wanted and wanted != pool.resources and pool.may_resize(ledger.platform):
-                placement = ledger.placement(key)
-                instance = placement.instance(pool.name)
-                host = ledger.index.get(pool.host)
-                restartable = host is not None and ledger.schedulable[host] and placement.ready
-                if restartable and self.try_book(
-                    placement.with_instance(instance._replace(resources=wanted))
-                ):
-                    trimmed.append(ledger.placement(key))
-        return trimmed
+        return [p for pool in list(self.ledger.pools.values()) if (p := self._trim(pool))]
+
+    def _trim(self, pool: Pool) -> Placement | None:
+        ledger, (key, member) = self.ledger, next(iter(pool.members.items()))
+        wanted = pool.size_for(ledger.shaper(member.chain), member)
+        if not wanted or wanted == pool.resources or not pool.may_resize(ledger.platform):
+            return None
+        placement, host = ledger.placement(key), ledger.index.get(pool.host)
+        trimmed = placement.with_instance(placement.instance(pool.name)._replace(resources=wanted))
+        restartable = host is not None and ledger.schedulable[host] and placement.ready
+        return trimmed if restartable and self.try_book(trimmed) else None
 
     def try_book(self, placement: Placement) -> bool:
         """Books a placement that was made elsewhere, if the verifier accepts it."""
@@ -103,6 +107,11 @@ class Planner:
             return False
         self.ledger.add(placement)
         return True
+
+    def take_back(self, placement: Placement) -> None:
+        """Books a version of a chain that was booked before."""
+        self._verifier.assume(placement)
+        self.ledger.add(placement)
 
     def _decide(self, request: Request, policy: Policy, change: Change) -> Decision:
         ledger, chain = self.ledger, request.chain

@@ -82,6 +82,8 @@ def plan_document(plan: Plan) -> Data:
         ],
         "releasedHosts": list(plan.released_hosts),
     }
+    if plan.restored_hosts:
+        document["restoredHosts"] = list(plan.restored_hosts)
     if plan.watts_saved is not None:
         document["wattsSaved"] = round(plan.watts_saved, 1)
     return document | {"notes": list(plan.notes)} if plan.notes else document

@@ -80,6 +80,8 @@ def plan_lines(plan: Plan) -> Iterator[Text]:
         yield Text()
     if plan.released_hosts:
         yield line(f"Freed: {', '.join(plan.released_hosts)}")
+    if plan.restored_hosts:
+        yield line(f"Brought back: {', '.join(plan.restored_hosts)}")
     yield from (line(note, "yellow") for note in plan.notes)
     yield line(words.outcome(plan), "bold")
     yield line(

@@ -37,11 +37,15 @@ class Verifier:
         self._running: dict[ChainKey, tuple[Placement, Charges]] = {}
         self._shared: dict[tuple[str, str], _Shared] = {}
         for placement in snapshot.chains:
-            met = []
-            if any(instance.rented for instance in placement.instances):
-                with suppress(Violation):
-                    met = Walk(placement, self._platform).met
-            self._book(placement, self._charges(placement, met))
+            self.assume(placement)
+
+    def assume(self, placement: Placement) -> None:
+        """Books what already runs, right or wrong."""
+        met = []
+        if any(instance.rented for instance in placement.instances):
+            with suppress(Violation):
+                met = Walk(placement, self._platform).met
+        self._book(placement, self._charges(placement, met))
 
     def admit(self, placement: Placement) -> None:
         """Books it in place of its former version, or raises UnsafePlanError and books nothing."""

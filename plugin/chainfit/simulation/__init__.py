@@ -1,0 +1,1 @@
+"""Replays arrivals and departures through the planner that production uses."""

@@ -1,0 +1,115 @@
+"""The figures of one run."""
+
+import heapq
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from chainfit.embedding.ledger import Ledger
+from chainfit.model.plan import Decision
+from chainfit.model.quantity import CPU, MBPS
+from chainfit.model.settings import ScarceBand
+from chainfit.shaping.traffic import function_cpu, serial, traffic_through
+from chainfit.simulation.trace import Arrival
+
+SAMPLE_EVERY = 10
+
+
+class Sample(NamedTuple):
+    requests: int
+    accepted: float
+    phi: float
+
+
+@dataclass
+class Result:
+    figures: dict[str, float]
+    """Shares from 0 to 1; rules, traffic (Mbps) and cost for each accepted chain; times in ms."""
+    rejections: dict[str, int]
+    timeline: list[Sample]
+
+
+class Tally:
+    def __init__(self, ledger: Ledger, band: ScarceBand) -> None:
+        self._band, self._rack_of = band, {host.name: host.rack for host in ledger.hosts}
+        self._rack_of |= {switch: rack for rack, switch in ledger.substrate.switch_of.items()}
+        self._sums: dict[str, float] = Counter()  # type: ignore[assignment]
+        self._rejections: Counter[str] = Counter()
+        self._seconds: list[float] = []
+        self._timeline: list[Sample] = []
+        self._pool = float(ledger.free(CPU)[ledger.open].clip(min=0).sum())
+        self._pooled: list[tuple[float, int]] = []
+
+    def record(self, arrival: Arrival, decision: Decision, seconds: float, ledger: Ledger) -> None:
+        spec, sums = arrival.chain.spec, self._sums
+        cpu = sum(function.cpu or 0 for function in spec.functions)
+        if any(function.cpu is None for function in spec.functions):
+            inbound = traffic_through(spec, serial(spec.functions)).inbound
+            cpu = sum(function_cpu(spec, f, inbound[f.name]) for f in spec.functions)
+        self._seconds.append(seconds)
+        sums["cpu offered"] += cpu
+        self._offer_to_pool(arrival, cpu)
+        if decision.rejection:
+            self._rejections[decision.rejection.cause] += 1
+        else:
+            self._count_placed(decision, cpu)
+        if (requests := len(self._seconds)) % SAMPLE_EVERY == 1:
+            self._timeline.append(
+                Sample(requests, sums["placed"] / requests, ledger.phi(self._band))
+            )
+
+    def _count_placed(self, decision: Decision, cpu: int) -> None:
+        placement, figures, sums, rack_of = (
+            decision.placement,
+            decision.figures,
+            self._sums,
+            self._rack_of,
+        )
+        assert placement and figures
+        sums["placed"] += 1
+        sums["cpu"] += cpu
+        sums["functions"] += len(placement.chain.spec.functions)
+        sums["instances"] += sum(instance.role == "function" for instance in placement.instances)
+        sums["cost"] += figures.cost
+        sums["revenue"] += placement.chain.spec.revenue
+        sums["delay"] += figures.delay
+        for _, _, bps, path, _ in placement.links:
+            if len(path) > 1:
+                sums["rules"] += max(len(path) - 2, 1)
+                local = rack_of.get(path[0], "") == rack_of.get(path[-1], "")
+                sums["within" if local else "between"] += bps / MBPS
+
+    def _offer_to_pool(self, arrival: Arrival, cpu: int) -> None:
+        """The yardstick: all free CPU as one host with no network, first come first served."""
+        while self._pooled and self._pooled[0][0] <= arrival.time:
+            self._pool += heapq.heappop(self._pooled)[1]
+        if cpu <= self._pool:
+            self._pool -= cpu
+            heapq.heappush(self._pooled, (arrival.departure, cpu))
+            self._sums["pooled"] += 1
+            self._sums["pooled cpu"] += cpu
+
+    def result(self) -> Result:
+        sums, requests = self._sums, len(self._seconds)
+        placed, offered_cpu = max(sums["placed"], 1), max(sums["cpu offered"], 1)
+        p50, p99 = np.percentile(self._seconds or [0], [50, 99]) * 1000
+        figures = {
+            "requests": requests,
+            "accepted": sums["placed"] / max(requests, 1),
+            "acceptedIfPooled": sums["pooled"] / max(requests, 1),
+            "cpuAdmitted": sums["cpu"] / offered_cpu,
+            "cpuAdmittedIfPooled": sums["pooled cpu"] / offered_cpu,
+            "phi": sum(sample.phi for sample in self._timeline) / max(len(self._timeline), 1),
+            "instancesPerFunction": sums["instances"] / max(sums["functions"], 1),
+            "rulesPerChain": sums["rules"] / placed,
+            "mbpsWithinRacks": sums["within"] / placed,
+            "mbpsBetweenRacks": sums["between"] / placed,
+            "costPerChain": sums["cost"] / placed,
+            "profit": sums["revenue"] - sums["cost"] if sums["revenue"] else 0,
+            "delayMs": sums["delay"] / placed / 10**6,
+            "decisionMsP50": float(p50),
+            "decisionMsP99": float(p99),
+        }
+        return Result(figures, dict(self._rejections), self._timeline)

@@ -1,0 +1,66 @@
+"""Traces: one JSON line for each chain, with the times at which it arrives and departs."""
+
+import math
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+from pydantic import Field
+
+from chainfit.errors import InputError
+from chainfit.files.parsing import Faults, Parsed, parse
+from chainfit.files.text import Text
+from chainfit.files.validation import validate
+from chainfit.model.chain import ChainKey, ServiceChain
+from chainfit.model.document import Document, Fault, raw_mapping
+
+
+class Arrival(NamedTuple):
+    time: float
+    departure: float
+    chain: ServiceChain
+
+
+class TraceLine(Document):
+    """One line of a trace."""
+
+    arrive: float
+    depart: float | None = Field(None, description="Absent if the chain stays.")
+    chain: ServiceChain
+
+    @classmethod
+    def cross_check(cls, raw: dict[str, Any]) -> Iterator[Fault]:
+        for location, message in ServiceChain.cross_check(raw_mapping(raw, "chain")):
+            yield ("chain", *location), message
+
+
+def _lines(text: Text, faults: Faults) -> Iterator[Parsed]:
+    start, number, content = 0, 0, text.content
+    while start < len(content) and not faults.overflowing:
+        end = content.find("\n", start) + 1 or len(content)
+        number += 1
+        yield from parse(Text(text.name, content[start:end], text.lossy), faults, number)
+        start = end
+
+
+def read_trace(text: Text, running: Collection[ChainKey] = ()) -> Iterator[Arrival]:
+    """Arrivals as they are read. After a fault it only reads on, to report all faults at once."""
+    faults, latest, count = Faults(), -math.inf, 0
+    in_use_until = dict.fromkeys(running, math.inf)
+    for document in _lines(text, faults):
+        if (line := validate(TraceLine, document, faults)) is None:
+            continue
+        departure, key = math.inf if line.depart is None else line.depart, line.chain.key
+        if line.arrive < latest:
+            document.report(faults, ("arrive",), f"is before {latest:g}; sort the lines by arrival")
+        if departure < line.arrive:
+            document.report(faults, ("depart",), "is before its arrival; swap the two")
+        if in_use_until.get(key, -math.inf) > line.arrive:
+            document.report(
+                faults, ("chain", "metadata", "name"), f"{key} is still in use; rename one"
+            )
+        latest, in_use_until[key], count = line.arrive, departure, count + 1
+        if not faults:
+            yield Arrival(line.arrive, departure, line.chain)
+    faults.check()
+    if not count:
+        raise InputError(f"no requests in {text.name}")
