@@ -70,5 +70,8 @@ class OpenStackAdapter:
     def restore_host(self, host: str) -> None:
         self._deployer.hosts.restore(host)
 
+    def set_maintenance(self, host: str, closed: bool) -> None:
+        self._deployer.hosts.set_maintenance(host, closed)
+
     def close(self) -> None:
         self._api.close()

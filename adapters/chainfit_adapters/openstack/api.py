@@ -6,6 +6,7 @@ stated microversion, so that answers do not change with the version of the SDK o
 
 import argparse
 import logging
+import os
 import random
 import time
 import warnings
@@ -68,7 +69,8 @@ def open_connection(cloud: str | None) -> Connection:
             parser = argparse.ArgumentParser(add_help=False)
             config.register_argparse_arguments(parser, arguments)
             options = parser.parse_args(arguments)
-            options.timeout = None  # the parser's default of ten minutes would hide api_timeout
+            # The parser's own defaults would hide what clouds.yaml says.
+            options.timeout, options.os_interface = None, os.environ.get("OS_INTERFACE")
             region = config.get_one(argparse=options)
             region.config["api_timeout"] = region.config.get("api_timeout") or _TIMEOUT
             return Connection(config=region)
@@ -79,7 +81,7 @@ def open_connection(cloud: str | None) -> Connection:
     except (sdk_errors.SDKException, auth_errors.ClientException, OSError) as error:
         raise InputError(
             f"no usable OpenStack configuration: {str(error).rstrip('.')}. Name a cloud of "
-            "clouds.yaml with --os-cloud, or set the OS_* variables"
+            "clouds.yaml, which must be valid YAML, with --os-cloud, or set the OS_* variables"
         ) from None
     except (ValueError, TypeError, AttributeError, LookupError):
         raise InputError("the OpenStack configuration is malformed; check clouds.yaml") from None

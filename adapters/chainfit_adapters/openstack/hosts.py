@@ -15,6 +15,7 @@ from chainfit_adapters.openstack.providers import Providers, Tree
 
 RELEASED_TRAIT = "CUSTOM_CHAINFIT_RELEASED"
 RELEASED_REASON = "released by chainfit"
+DRAINED_REASON = "drained by chainfit"
 _TRAIT_ATTEMPTS = 5
 
 
@@ -40,8 +41,8 @@ class Nodes:
         return steps
 
 
-def _disabled_by_us(service: Json) -> bool:
-    return bool(service["status"] == "disabled" and service["disabled_reason"] == RELEASED_REASON)
+def _disabled_as(service: Json, reason: str) -> bool:
+    return bool(service["status"] == "disabled" and service["disabled_reason"] == reason)
 
 
 def _host(service: Json, tree: Tree, metadata: Mapping[str, str], rack_key: str) -> Host:
@@ -57,7 +58,7 @@ def _host(service: Json, tree: Tree, metadata: Mapping[str, str], rack_key: str)
         largest=tree.largest,
         schedulable=enabled and not down,
         down=down,
-        released=_disabled_by_us(service) or (enabled and RELEASED_TRAIT in tree.traits),
+        released=_disabled_as(service, RELEASED_REASON) or (enabled and RELEASED_TRAIT in tree.traits),
     )
 
 
@@ -109,16 +110,27 @@ class Hosts:
         if service["status"] != "enabled":
             return
         if cordon:
-            change = {"status": "disabled", "disabled_reason": RELEASED_REASON}
-            self._api.send("compute", "PUT", f"/os-services/{service['id']}", change)
+            self._set(service, status="disabled", disabled_reason=RELEASED_REASON)
         else:
             self._mark(provider, True)
 
     def restore(self, host: str) -> None:
         service, provider = self._locate(host)
         self._mark(provider, False)
-        if _disabled_by_us(service):
-            self._api.send("compute", "PUT", f"/os-services/{service['id']}", {"status": "enabled"})
+        if _disabled_as(service, RELEASED_REASON):
+            self._set(service, status="enabled")
+
+    def set_maintenance(self, host: str, closed: bool) -> None:
+        service, provider = self._locate(host)
+        if closed:
+            if service["status"] == "enabled" or _disabled_as(service, RELEASED_REASON):
+                self._set(service, status="disabled", disabled_reason=DRAINED_REASON)
+            self._mark(provider, False)
+        elif _disabled_as(service, DRAINED_REASON):
+            self._set(service, status="enabled")
+
+    def _set(self, service: Json, **change: str) -> None:
+        self._api.send("compute", "PUT", f"/os-services/{service['id']}", change)
 
     def _locate(self, host: str) -> tuple[Json, str]:
         for service in self._services(host=host):

@@ -126,8 +126,6 @@ class OpenStackPlatform(Platform):
             remarks.append(
                 "no traffic enters its port chain until it has openstack.flowClassifiers"
             )
-        if chain.spec.balancer and self.steers:
-            remarks.append("its balancer is not used: port pair groups balance by themselves")
         if not all(options_for(chain, function).network for function in chain.spec.functions):
             network = self.default_network(Owner.of(chain.key))
             remarks.append(
