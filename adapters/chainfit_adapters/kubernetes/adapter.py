@@ -1,7 +1,9 @@
 """The adapter for a live Kubernetes cluster."""
 
+import gc
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from http import HTTPStatus
 
@@ -13,14 +15,13 @@ from chainfit.model.plan import Migration
 from chainfit.model.quantity import CPU, MEMORY, SECOND
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
-from chainfit_adapters.kubernetes import objects
+from chainfit_adapters.kubernetes import marks, objects
 from chainfit_adapters.kubernetes.api import MADE, NODE, NODE_METRICS, POD, Api, ApiError
 from chainfit_adapters.kubernetes.change import Change
 from chainfit_adapters.kubernetes.connection import Connection
 from chainfit_adapters.kubernetes.locks import Locks
 from chainfit_adapters.kubernetes.moves import move
-from chainfit_adapters.kubernetes.nodes import CORDONED, MARKED
-from chainfit_adapters.kubernetes.objects import RELEASED, Object
+from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.observe import snapshot_from_objects
 from chainfit_adapters.kubernetes.removal import remove_all_but
 from chainfit_adapters.kubernetes.requests import amounts
@@ -49,7 +50,8 @@ class KubernetesAdapter:
     def observe(self) -> Snapshot:
         for attempt in range(1, _ATTEMPTS + 1):
             try:
-                snapshot = snapshot_from_objects(self._objects(), self._settings, complete=True)
+                with _collector_paused():
+                    snapshot = snapshot_from_objects(self._objects(), self._settings, complete=True)
                 break
             except ApiError as error:  # a list has expired between two pages: begin again
                 if error.status != HTTPStatus.GONE or attempt == _ATTEMPTS:
@@ -117,45 +119,29 @@ class KubernetesAdapter:
     def release_host(
         self, host: str, cordon: bool, *, before_write: WriteCheck | None = None
     ) -> None:
-        def changes(mark: str | None, closed: bool) -> Object | None:
-            if cordon and not closed:
-                return {
-                    "metadata": {"labels": {RELEASED: CORDONED}},
-                    "spec": {"unschedulable": True},
-                }
-            # Someone else's cordon does not become ours to lift.
-            return None if mark else {"metadata": {"labels": {RELEASED: MARKED}}}
-
-        if not self._edit_node(host, changes, before_write):
+        edit = marks.cordon_released if cordon else marks.mark_released
+        if not marks.edit_node(self.api.guarded(before_write), host, edit):
             raise PlatformError(f"there is no node named {host}")
 
     def restore_host(self, host: str, *, before_write: WriteCheck | None = None) -> None:
-        def changes(mark: str | None, closed: bool) -> Object | None:
-            opened = {"spec": {"unschedulable": None}} if mark == CORDONED else {}
-            return {"metadata": {"labels": {RELEASED: None}}, **opened} if mark else None
+        marks.edit_node(self.api.guarded(before_write), host, marks.restore)
 
-        self._edit_node(host, changes, before_write)
-
-    def _edit_node(
-        self,
-        name: str,
-        changes: Callable[[str | None, bool], Object | None],
-        check: WriteCheck | None,
-    ) -> bool:
-        """`changes` gets our mark and whether the node is cordoned. False if there is no node."""
-        for attempt in range(1, _ATTEMPTS + 1):
-            if (node := self.api.get(NODE, "", name)) is None:
-                return False
-            closed = bool(node.get("spec", {}).get("unschedulable"))
-            try:
-                if patch := changes(objects.labels_of(node).get(RELEASED), closed):
-                    patch["metadata"]["resourceVersion"] = node["metadata"]["resourceVersion"]
-                    self.api.guarded(check).merge(node, patch)
-                break
-            except ApiError as error:
-                if error.status != HTTPStatus.CONFLICT or attempt == _ATTEMPTS:
-                    raise
-        return True
+    def set_maintenance(self, host: str, closed: bool) -> None:
+        edit = marks.close_for_maintenance if closed else marks.open_after_maintenance
+        if not marks.edit_node(self.api, host, edit):
+            raise PlatformError(f"there is no node named {host}")
 
     def close(self) -> None:
         self.api.connection.close()
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """JSON has no cycles, and looking for them takes a third of an observation's CPU."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

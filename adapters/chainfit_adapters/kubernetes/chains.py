@@ -65,6 +65,12 @@ class Namespace:
         for label, items in by_age:
             if placement := self._record_among(label, items):
                 yield placement
+        for chain, shared in sorted(self._routed.items()):
+            if short_name(chain) not in self._by_chain:
+                self.warnings.append(
+                    f"{min(shared)} still serves the chain {self.name}/{chain}, which is gone; "
+                    "delete the chain with chainfit to tidy up"
+                )
 
     def _record_among(self, label: str, items: list[Object]) -> Placement | None:
         holders = [item for item in items if objects.RECORD in objects.annotations_of(item)]

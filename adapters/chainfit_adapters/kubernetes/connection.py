@@ -14,7 +14,7 @@ from kubernetes.client.rest import RESTClientObject
 from kubernetes.config import ConfigException, incluster_config, kube_config
 
 from chainfit.errors import InputError, PlatformError
-from chainfit.model.chain_rules import suggest
+from chainfit.model.wording import suggest
 
 SERVICE_ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
 

@@ -28,7 +28,6 @@ def move(migration: Migration, rollouts: Rollouts, locks: Locks) -> None:
         live = _still_as_planned(api.get(DEPLOYMENT, namespace, name), wanted, migration)
         if budgets and (hold := hold_on(labels, api.budgets(namespace))):
             raise StalePlanError(f"{name} cannot move now: {hold}")
-        rollouts.progress(f"moving {name} from {migration.source} to {migration.target}")
         try:
             repin(api, live, migration.target, objects.timestamp(time.time()))
             rollouts.await_ready([name])

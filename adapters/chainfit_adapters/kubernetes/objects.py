@@ -21,6 +21,7 @@ INSTANCE = "chainfit.io/instance"
 INSTANCES = "chainfit.io/instances"
 SHARED = "chainfit.io/shared"
 RELEASED = "chainfit.io/released"
+DRAINED = "chainfit.io/drained"
 
 # Annotations
 RECORD = "chainfit.io/placement"

@@ -78,6 +78,8 @@ def described_pod(spec: ChainSpec, workload: Workload) -> Object:
     }
     for block in blocks:
         template = _overlaid(template, block.pod_template)
+    if template["spec"].get("hostNetwork") is True:  # or the next hop's name would not resolve
+        template["spec"].setdefault("dnsPolicy", "ClusterFirstWithHostNet")
     if tolerations := dict.fromkeys(entry for block in blocks for entry in block.tolerations):
         template["spec"]["tolerations"] = [entry.as_written() for entry in tolerations]
     if networks := _innermost(blocks, "networks"):

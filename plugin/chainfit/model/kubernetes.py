@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from chainfit.model.chain_rules import suggest
 from chainfit.model.document import Document, Duration, Passthrough, Text, matching
 from chainfit.model.quantity import SECOND, kubernetes_amount
+from chainfit.model.wording import suggest
 
 MAIN_CONTAINER = "function"
 NETWORKS = "k8s.v1.cni.cncf.io/networks"

@@ -77,3 +77,13 @@ def test_apply_prunes_what_kubectl_leaves_and_removes_the_fields_it_set(cluster,
     assert "DEBUG" not in variables(deployments["web-a-0"])
     assert {p["port"] for p in cluster.ours(SERVICE)["web-entry-0"]["spec"]["ports"]} == {8080}
     assert cluster.adapter().observe().warnings == ()
+
+
+def test_text_stays_text(cluster, tmp_path):
+    cluster.add_node("1e3", cpu=8)
+    texts = ["y", "off", "0o7", "1_000", "12e345", "~", "2001-01-01", "a: b\n---\n", "=", "é\u2028"]
+    options = {"args": texts, "env": [{"name": "N", "value": "010"}]}
+    subject = chain(cluster, function("n", kubernetes=options), function("0x1f"), name="no")
+    through_kubectl(cluster, written(tmp_path, subject))
+    assert cluster.ready_pods()["no-n-0"]["spec"]["containers"][0]["args"] == texts
+    assert planned(cluster, subject).change == "unchanged"

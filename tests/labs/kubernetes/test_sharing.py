@@ -74,3 +74,12 @@ def test_nothing_is_shared_across_namespaces(cluster):
     assert cluster.adapter().observe().usage["n1"] == {"cpu": 1500, "pods": 3}
     deploy.delete(cluster.adapter(), [elsewhere.key])
     assert shared in cluster.running()
+
+
+def test_a_shared_instance_is_found_after_its_chain_was_removed_by_hand(cluster):
+    subject = user(cluster, "a")
+    applied(cluster, subject)
+    cluster.kubectl("delete", "deployments,services,configmaps", "-l", "chainfit.io/chain=a")
+    assert "which is gone" in cluster.adapter().observe().warnings[0]
+    assert cluster.adapter().delete(subject.key)
+    assert cluster.versions() == {}
