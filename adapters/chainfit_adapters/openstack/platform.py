@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from chainfit.model.chain import Function, ServiceChain, Workload
-from chainfit.model.chain_rules import suggest
 from chainfit.model.openstack import OpenStackSettings
 from chainfit.model.platform import Platform
 from chainfit.model.quantity import Resources
+from chainfit.model.wording import suggest
 from chainfit_adapters.openstack.deployed import Deployed
 from chainfit_adapters.openstack.flavors import (
     Flavor,
