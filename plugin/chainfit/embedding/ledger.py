@@ -29,6 +29,7 @@ class Ledger:
         self.resources = {CPU}.union(*(host.capacity for host in hosts))
         rack_index = {rack: i for i, rack in enumerate(dict.fromkeys(h.rack for h in hosts))}
         self.rack_of = np.array([rack_index[host.rack] for host in hosts], np.intp)
+        self.rack_count = len(rack_index)
         self.schedulable = np.array([host.schedulable for host in hosts], bool)
         self.released = np.zeros(len(hosts), bool)
         self.open = self.schedulable.copy()
@@ -44,6 +45,7 @@ class Ledger:
         self.uniform = not self._largest and bool(self.admitted(UNFILTERED).all())
         """Whether an instance with no selector may go wherever there is room."""
         self.running: dict[ChainKey, Placement] = {}
+        self._bandwidth = 0
         self.pools: dict[tuple[str, str], Pool] = {}
         """By namespace and name."""
         self.offer_free = {
@@ -56,6 +58,10 @@ class Ledger:
         for i, host in enumerate(hosts):
             if host.released and not host.down and not (host.schedulable and host.name in busy):
                 self.release(i, cordon=False)
+
+    @property
+    def usual_bandwidth(self) -> float:
+        return self._bandwidth / max(len(self.running), 1)
 
     def capacity(self, resource: str) -> Vector:
         if resource not in self._capacity:
@@ -120,6 +126,7 @@ class Ledger:
         if placement.key in self.running:
             self.remove(placement.key)
         self.running[placement.key] = placement
+        self._bandwidth += placement.chain.spec.bandwidth
         self._book(placement, 1, instances=True)
         for instance in placement.instances:
             if instance.load is not None:
@@ -127,6 +134,7 @@ class Ledger:
 
     def remove(self, key: ChainKey) -> Placement:
         placement = self.running.pop(key)
+        self._bandwidth -= placement.chain.spec.bandwidth
         self._book(placement, -1, instances=True)
         for instance in placement.instances:
             if instance.load is not None:

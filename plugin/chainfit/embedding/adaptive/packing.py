@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chainfit.embedding.adaptive.layout import Layout, with_balancers
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function, Workload
 from chainfit.model.quantity import CPU, Resources
-from chainfit.shaping.shape import Shape
 from chainfit.shaping.traffic import Composition
 
 MAX_STEPS = 400
@@ -21,28 +21,18 @@ MAX_HOSTS = 96
 """Beyond one for each instance. Only the emptiest so many are considered."""
 
 
-class Packing(NamedTuple):
-    shape: Shape
-    hosts: list[int]
-
-
 class _Item(NamedTuple):
     function: Function
     cpu: int
     bins: list[int]
 
 
-def pack(request: Request, composition: Composition) -> Packing | None:
-    packer = _Packer(request, composition)
+def pack(request: Request, composition: Composition) -> Layout | None:
+    packer = Packer(request, composition)
     return packer.run(split=False) or packer.run(split=True)
 
 
-def pack_counts(request: Request, composition: Composition) -> dict[str, int] | None:
-    packing = pack(request, composition)
-    return packing.shape.counts() if packing else None
-
-
-class _Packer:
+class Packer:
     def __init__(self, request: Request, composition: Composition) -> None:
         self._request, self._composition = request, composition
         demands = sorted(request.shaper.demands(composition), key=lambda demand: -demand[1])
@@ -81,7 +71,7 @@ class _Packer:
             self._free[resource] = self._request.ledger.free(resource)[self._hosts].tolist()
         return self._free[resource]
 
-    def run(self, split: bool) -> Packing | None:
+    def run(self, split: bool) -> Layout | None:
         if split and all(f.min_instances == f.most_instances for f, _, _ in self._items):
             return None
         small = len(self._request.hosts) <= SMALL_CLUSTER
@@ -92,7 +82,7 @@ class _Packer:
         most = function.most_instances if self._split else function.min_instances
         return range(function.min_instances, most + 1)
 
-    def _place(self, position: int) -> Packing | None:
+    def _place(self, position: int) -> Layout | None:
         if position == len(self._items):
             return self._finish()
         if not self._enough_cpu(position):
@@ -172,30 +162,7 @@ class _Packer:
     def _interchangeable(self) -> bool:
         return all(len(item.bins) == len(self._hosts) for item in self._items)
 
-    def _finish(self) -> Packing | None:
-        """Adds the balancers, each beside one of its instances where that has room."""
-        request, ledger = self._request, self._request.ledger
+    def _finish(self) -> Layout | None:
         self._steps -= 10
-        counts = {name: len(bins) for name, bins in self._chosen.items()}
-        if (shape := request.shaper.shape(self._composition, counts)) is None:
-            return None
-        hosts = [
-            self._hosts[self._chosen[n.function][n.ordinal]] if n.role == "function" else -1
-            for n in shape.nodes
-        ]
-        for i, node in enumerate(shape.nodes):
-            if node.role == "function" or node.workload is None:
-                continue
-            fits = request.hosts_for(node.workload) & ledger.within_largest(node.resources)
-            for resource, amount in ledger.with_slot(node.resources).items():
-                free = ledger.free(resource).copy()
-                for other, host in zip(shape.nodes, hosts, strict=True):
-                    if host >= 0:
-                        free[host] -= ledger.with_slot(other.resources).get(resource, 0)
-                fits &= (free >= amount) | (amount == 0)
-            neighbours = [h for h in (*hosts[max(i - 1, 0) : i], *hosts[i + 1 :]) if h >= 0]
-            near = fits * (1 + (ledger.rack_of == ledger.rack_of[neighbours[0]]))
-            hosts[i] = next((h for h in neighbours if fits[h]), int(near.argmax()))
-            if not fits[hosts[i]]:
-                return None
-        return Packing(shape, hosts)
+        hosts = {name: [self._hosts[b] for b in bins] for name, bins in self._chosen.items()}
+        return with_balancers(self._request, self._composition, hosts)

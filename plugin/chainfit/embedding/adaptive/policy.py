@@ -1,15 +1,23 @@
 """Chooses between the fast way for plain chains on racks and the general search."""
 
-from chainfit.embedding.adaptive.packing import Packing, pack
-from chainfit.embedding.adaptive.runs import lay_runs
+from collections.abc import Iterator
+from dataclasses import replace
+
+from chainfit.embedding.adaptive.layout import Layout, connected_hosts, with_balancers
+from chainfit.embedding.adaptive.packing import Packer, pack
+from chainfit.embedding.adaptive.runs import Runs
 from chainfit.embedding.adaptive.search import ShapeSearch
-from chainfit.embedding.berths import Berth
 from chainfit.embedding.draft import Embedding
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU
 from chainfit.shaping.layers import may_run_in_parallel
 from chainfit.shaping.traffic import Composition, serial
+
+CROSSINGS_TOLERATED = 1
+"""A whole chain that changes rack more often is compared with a split one."""
+INSTANCE_IN_CROSSINGS = 0.1
+"""What an extra instance must save at φ = 0.5. Twice that at φ = 1/3, and no saving does at 0."""
 
 
 class Adaptive(Policy):
@@ -18,15 +26,19 @@ class Adaptive(Policy):
     def embed(self, request: Request) -> Embedding | None:
         if not _is_plain(request):
             return ShapeSearch(request).run()
-        packings = [p for order in request.orders() if (p := _pack(request, serial(order)))]
-        if len(packings) > 1:
-            packings.sort(key=lambda packing: _burden(request, packing))
-        for packing in packings:
-            embedding = _embedding(request, packing)
-            if request.ledger.network.has_room_for(embedding.links()):
-                return embedding
-        # The hosts have room and the network has not, which only the general search can weigh.
-        return ShapeSearch(request).run() if packings else None
+        found, hosts_have_room = [], False
+        for order in request.orders():
+            for layout in _layouts(request, serial(order)):
+                embedding, hosts_have_room = layout.embedding(request), True
+                if request.ledger.network.has_room_for(embedding.links()):
+                    found.append((layout, embedding))
+                    break
+        if len(found) > 1:
+            found.sort(key=lambda pair: _burden(request, pair[0]))
+        if found:
+            return found[0][1]
+        # If it is the network that lacks room, only the general search can weigh that.
+        return ShapeSearch(request).run() if hosts_have_room else None
 
 
 def _is_plain(request: Request) -> bool:
@@ -43,31 +55,42 @@ def _is_plain(request: Request) -> bool:
     )
 
 
-def _pack(request: Request, composition: Composition) -> Packing | None:
-    whole = request.shaper.shape(composition, {})
-    if whole and (hosts := lay_runs(request, whole)):
-        return Packing(whole, hosts)
-    packing = pack(request, composition)
-    if packing and (hosts := lay_runs(request, packing.shape)):
-        return min(packing, Packing(packing.shape, hosts), key=lambda p: _burden(request, p))
-    return packing
+def _layouts(request: Request, composition: Composition) -> Iterator[Layout]:
+    """The best first. Each later one takes longer to find."""
+    runs, ledger = Runs.of(request, composition), request.ledger
+    least = sum(cpu for _, cpu in request.shaper.demands(composition))
+    if least > ledger.free(CPU).clip(min=0).sum(where=request.hosts):
+        return
+    peak = max(item.inbound for item in runs.items)
+    connected = connected_hosts(request, peak)
+    packer = None
+    whole = with_balancers(request, composition, runs.lay(connected, split=False))
+    if whole is None:
+        packer = Packer(replace(request, hosts=connected), composition)
+        whole = packer.run(split=False)
+    if whole and whole.traffic(request)[0] <= CROSSINGS_TOLERATED * peak:
+        yield whole
+    split = with_balancers(request, composition, runs.lay(connected, split=True))
+    if whole and not (split and _splitting_pays(request, whole, split, peak)):
+        whole, split = split, whole
+    yield from filter(None, (split, whole))
+    if packer and (tight := packer.run(split=True)):
+        yield tight
+    if (packer is None or (connected != request.hosts).any()) and (
+        any_way := pack(request, composition)
+    ):
+        yield any_way
 
 
-def _burden(request: Request, packing: Packing) -> tuple[int, int, int, int]:
-    (_, nodes, edges), hosts, rack_of = packing.shape, packing.hosts, request.ledger.rack_of
-    traffic = sum(
-        bps * (1 + 2 * bool(rack_of[hosts[a]] != rack_of[hosts[b]]))
-        for a, b, bps, _ in edges
-        if hosts[a] != hosts[b]
-    )
+def _splitting_pays(request: Request, whole: Layout, split: Layout, peak: float) -> bool:
+    """The more hosts have only scraps left, the less an instance that uses one up has to save."""
+    saved = (whole.traffic(request)[0] - split.traffic(request)[0]) / max(peak, 1)
+    extra = sum(split.shape.counts().values()) - sum(whole.shape.counts().values())
+    phi = request.ledger.phi(request.settings.scarce_band)
+    return phi * saved > (1 - phi) * extra * INSTANCE_IN_CROSSINGS
+
+
+def _burden(request: Request, layout: Layout) -> tuple[int, ...]:
+    nodes = layout.shape.nodes
     cpu = sum(node.resources[CPU] for node in nodes)
-    return len(nodes), cpu, traffic, sum(node.inbound for node in nodes)
-
-
-def _embedding(request: Request, packing: Packing) -> Embedding:
-    shape, hosts = packing
-    network = request.ledger.network
-    names = [network.names[host] for host in hosts]
-    berths = [Berth(h, "start", node.resources) for h, node in zip(hosts, shape.nodes, strict=True)]
-    paths = [network.tree_path(names[edge.source], names[edge.target]) for edge in shape.edges]
-    return Embedding(shape, berths, paths)
+    return len(nodes), cpu, *layout.traffic(request), sum(node.inbound for node in nodes)

@@ -1,87 +1,129 @@
 """The fast way on racks: cut the chain into runs of neighbours, and give each run one host.
 
-Traffic leaves a host only between runs, so each run is made as long as some host allows. Among the
-hosts that allow it, the rack of the run before wins, then the tightest fit.
+Dynamic programming along the chain keeps, for each rack, the cheapest way to get that far and end
+there. It pays for the traffic at every cut, more where the cut changes rack, for the room that each
+run wastes, and, if splitting is allowed, for extra instances of a function that no host of the rack
+can hold.
 """
 
-from itertools import accumulate
+from bisect import bisect_left
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import numpy as np
-
-from chainfit.embedding.network import Mask, Vector
+from chainfit.embedding.adaptive.holes import Holes, Item
+from chainfit.embedding.network import Mask
 from chainfit.embedding.request import Request
-from chainfit.model.quantity import CPU
-from chainfit.shaping.shape import Shape
+from chainfit.model.quantity import CPU, Resources
+from chainfit.shaping.traffic import Composition, function_cpu, traffic_through
 
-COVERED = 1.0
-LEFT_OVER = 0.5
-SAME_RACK = 0.6
-RACK_HOLDS_REST = 0.6
-WAKING = 10.0
+CUT = 0.15
+CROSSING = 1.0
+INSTANCE = 0.05
+
+Step = tuple[int, int, tuple[int, ...]]
+"""Items from and to, and their holes: one for a run, one for each instance of a split function."""
+Way = tuple[float, tuple[int, ...], tuple[Step, ...]]
+"""Cost, holes taken, steps."""
 
 
-def lay_runs(request: Request, shape: Shape) -> list[int] | None:
-    """A host for each node, or None. The caller checks the network."""
-    ledger, nodes = request.ledger, shape.nodes
-    needs = [ledger.with_slot(node.resources) for node in nodes]
-    resources = {resource for need in needs for resource in need}
-    totals = {r: np.array([0, *accumulate(n.get(r, 0) for n in needs)], float) for r in resources}
-    free = {r: np.maximum(ledger.free(r), 0) for r in resources}
-    allowed = _allowed(request, shape)
-    connected = request.hosts & _ports_have_room(request, shape)
-    cpu, free_cpu, rack_of = totals[CPU], free[CPU], ledger.rack_of
-    scale = 1 / max(ledger.largest_cpu, 1)
-    smallest = min(node.resources[CPU] for node in nodes if node.role == "function")
-    hosts: list[int] = []
-    while (start := len(hosts)) < len(nodes):
-        ends = cpu.searchsorted(free_cpu + cpu[start], "right") - 1
-        for resource, total in totals.items():
-            if resource != CPU:
-                np.minimum(
-                    ends, total.searchsorted(free[resource] + total[start], "right") - 1, ends
-                )
-        for i in reversed(range(start, len(allowed))):
-            ends = np.where(allowed[i], ends, np.minimum(ends, i))
-        usable = connected if start else connected | (request.hosts & (ends == len(nodes)))
-        covered = cpu[ends] - cpu[start]
-        scores = ((COVERED + LEFT_OVER) * covered - LEFT_OVER * free_cpu) * scale
-        scores += _rack_bonus(rack_of, free_cpu, smallest, cpu[-1] - cpu[start], hosts)[rack_of]
-        scores[~usable | (ends == start)] = -np.inf
-        if request.hosts is not ledger.open:
-            scores -= WAKING * ledger.released
-        host = int(scores.argmax())
-        if scores[host] == -np.inf:
+class Runs(NamedTuple):
+    request: Request
+    items: list[Item]
+
+    @classmethod
+    def of(cls, request: Request, composition: Composition) -> "Runs":
+        spec, items = request.chain.spec, []
+        inbound = traffic_through(spec, composition).inbound
+        for (function,) in composition:
+            bps, count = inbound[function.name], function.min_instances
+            cpu = function_cpu(spec, function, bps)
+            # What the platform cannot make in one piece fits no hole, and may still be split.
+            each = request.shaper.size(function, cpu, count) or {
+                CPU: cpu + request.ledger.largest_cpu
+            }
+            items += [Item(function, each, bps)] * count
+        return cls(request, items)
+
+    def lay(self, usable: Mask, split: bool) -> dict[str, list[int]] | None:
+        """The hosts of each function's instances. The caller adds balancers and checks the network."""
+        items = self.items
+        smallest = min(
+            i.resources[CPU] // (i.function.most_instances if split else 1) for i in items
+        )
+        holes = Holes(self.request, items, usable, smallest)
+        usual = self.request.ledger.usual_bandwidth or max(item.inbound for item in items) or 1
+        ways: list[dict[tuple[int, int], Way]] = [{} for _ in range(len(items) + 1)]
+        for start, item in enumerate(items):
+            if start and not ways[start]:
+                continue
+            # Chains that carry more than is usual here get the locality, and lighter ones the scraps.
+            traffic = min(max(item.inbound / usual, 0.1), 4) if start else 0
+            cheapest: Way = min(ways[start].values(), default=(0, (), ()))
+            crossing: Way = (cheapest[0] + CROSSING * traffic, cheapest[1], cheapest[2])
+            for rack in holes.racks:
+                way = ways[start].get(rack)
+                cost, taken, steps = way if way and way[0] <= crossing[0] else crossing
+                cost += CUT * traffic
+                end = start + 1
+                while end < len(ways) and (fit := holes.best_for_run(rack, start, end, taken)):
+                    rival = ways[end].get(rack)
+                    if rival is None or cost + fit[1] < rival[0]:
+                        ways[end][rack] = (
+                            cost + fit[1],
+                            (*taken, fit[0]),
+                            (*steps, (start, end, fit[:1])),
+                        )
+                    end += 1
+                if split and end == start + 1:
+                    for more, pieces in self._splits(holes, rack, start, taken):
+                        rival = ways[end].get(rack)
+                        if rival is None or cost + more < rival[0]:
+                            ways[end][rack] = (
+                                cost + more,
+                                taken + pieces,
+                                (*steps, (start, end, pieces)),
+                            )
+        if not ways[-1]:
             return None
-        end = int(ends[host])
-        hosts += [host] * (end - start)
-        for resource, total in totals.items():
-            free[resource][host] -= total[end] - total[start]
-    return hosts
+        hosts: dict[str, list[int]] = {}
+        for start, end, chosen in min(ways[-1].values())[2]:
+            for item in items[start:end]:
+                hosts.setdefault(item.function.name, []).extend(
+                    holes.hosts[hole] for hole in chosen
+                )
+        return hosts
 
+    def _splits(
+        self, holes: Holes, rack: tuple[int, int], at: int, taken: tuple[int, ...]
+    ) -> Iterator[tuple[float, tuple[int, ...]]]:
+        """For the lowest few counts that fit the rack, their cost and the holes they fill best."""
+        function, _, inbound = self.items[at]
+        cpu, (first, last), found = holes.cpu, rack, 0
+        total = function_cpu(self.request.chain.spec, function, inbound)
+        if function.min_instances > 1 or sum(cpu[first:last]) < total:
+            return
+        for count in range(2, function.most_instances + 1):
+            each = self.request.shaper.size(function, total, count)
+            if each is None or each[CPU] > cpu[last - 1] or not self._like_whole(at, each):
+                continue
+            piece, pieces, cost = each[CPU] or 1, list[int](), INSTANCE * (count - 1)
+            fitting = (
+                h for h in range(bisect_left(cpu, piece, first, last), last) if h not in taken
+            )
+            for _, hole in sorted((cpu[hole] % piece, hole) for hole in fitting):
+                copies = min(cpu[hole] // piece, count - len(pieces))
+                if not holes.only_cpu:
+                    copies = min(copies, holes.copies(hole, at, at + 1))
+                pieces += [hole] * int(copies)
+                cost += holes.waste(cpu[hole] - copies * piece) if copies else 0
+                if len(pieces) == count:
+                    yield cost, tuple(pieces)
+                    found += 1
+                    break
+            if found == 4:
+                return
 
-def _allowed(request: Request, shape: Shape) -> list[Mask]:
-    """For each node the hosts that may take it, or nothing where any may."""
-    ledger, workloads = request.ledger, [n.workload for n in shape.nodes if n.workload]
-    if ledger.uniform and not any(workload.host_selector for workload in workloads):
-        return []
-    return [
-        request.hosts_for(workload) & ledger.within_largest(node.resources)
-        for node, workload in zip(shape.nodes, workloads, strict=True)
-    ]
-
-
-def _ports_have_room(request: Request, shape: Shape) -> Mask:
-    """Whether the chain's largest flow could both enter and leave each host."""
-    ports = request.ledger.network.free[: 2 * len(request.hosts)]
-    narrower: Vector = np.minimum(ports[::2], ports[1::2])
-    return narrower >= max(node.inbound for node in shape.nodes)
-
-
-def _rack_bonus(
-    rack_of: np.ndarray, free_cpu: Vector, smallest: int, remaining: float, hosts: list[int]
-) -> Vector:
-    room = np.bincount(rack_of, free_cpu * (free_cpu >= smallest))
-    bonus = RACK_HOLDS_REST * np.minimum(room / (1.3 * remaining + 1), 1)
-    if hosts:
-        bonus[rack_of[hosts[-1]]] += SAME_RACK
-    return bonus
+    def _like_whole(self, at: int, piece: Resources) -> bool:
+        """The holes know what the whole function needs besides CPU, which a flavor may change."""
+        whole = self.items[at].resources
+        return len(piece) == 1 or all(n <= whole.get(r, 0) for r, n in piece.items() if r != CPU)

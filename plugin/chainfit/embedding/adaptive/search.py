@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from chainfit.embedding.adaptive import counts as counting
 from chainfit.embedding.adaptive.beam import Beam
-from chainfit.embedding.adaptive.packing import pack_counts
+from chainfit.embedding.adaptive.packing import pack
 from chainfit.embedding.adaptive.scoring import DISRUPTION, MONEY, Scoring
 from chainfit.embedding.berths import REMOVE
 from chainfit.embedding.draft import Draft, Embedding
@@ -54,7 +54,8 @@ class ShapeSearch:
         self._compositions = request.compositions()
         self._layered = any(len(stage) > 1 for way in self._compositions for stage in way)
         self._priced = self._scoring.per_money > 0
-        self._thorough = len(network.names) <= SMALL_NETWORK and (self._priced or limited)
+        self._small = len(network.names) <= SMALL_NETWORK
+        self._thorough = self._small and (self._priced or limited)
         self._tried: set[object] = set()
         self._best: Candidate | None = None
 
@@ -71,21 +72,21 @@ class ShapeSearch:
         return self._best.draft.embedding() if self._best else None
 
     def _try_harder(self, least: list[tuple[Composition, dict[str, int]]]) -> None:
+        """A wider beam, then ever more instances, then the counts that the fragments suggest."""
         request = self._request
         for way, counts in least:
             self._try(way, [counts], WIDE)
         finer = [(way, counting.finer_counts(request, counts)) for way, counts in least]
-        for _ in range(max(MAX_SHAPES // len(least), 2)):
-            if self._best:
-                return
-            for way, options in finer:
-                self._try(way, islice(options, 1), WIDE)
-        for way, counts in least:
-            for option in filter(
-                None, (pack_counts(request, way), *counting.even_counts(request, counts))
-            ):
+        rounds = MAX_SHAPES if self._small else MAX_SHAPES // 8
+        for _ in range(max(rounds // len(least), 1)):
+            for way, options in finer if self._best is None else ():
+                self._try(way, islice(options, 1), WIDE if self._small else NARROW)
+        for way, counts in least[: MAX_SHAPES // 8]:
+            if self._best is None and (packed := pack(request, way)):
+                self._try(way, [packed.shape.counts()], WIDE)
+            for option in counting.even_counts(request, counts):
                 if self._best is None:
-                    self._try(way, [option], WIDE)
+                    self._try(way, [option], WIDE if self._small else NARROW)
 
     def _refine(self, width: int) -> None:
         """One more instance can let a function stay on its hosts, or reach cheaper ones."""
