@@ -152,8 +152,8 @@ apiVersion: kubescheduler.config.k8s.io/v1beta1
 kind: KubeSchedulerConfiguration
 clientConnection: {kubeconfig: "$DIR/kubeconfig", qps: ${LAB_QPS:-50}, burst: ${LAB_QPS:-100}}
 leaderElection: {leaderElect: false}
-healthzBindAddress: 127.0.0.1:0
-metricsBindAddress: 127.0.0.1:0
+healthzBindAddress: 127.0.0.1:$health_port
+metricsBindAddress: 127.0.0.1:$health_port
 profiles:
 - plugins:
     score:
@@ -186,9 +186,9 @@ up() {
     mkdir -p "$STATE"
     trap down EXIT
 
-    read -r etcd_port peer_port api_port < <(python3 -c '
+    read -r etcd_port peer_port api_port health_port < <(python3 -c '
 import socket
-held = [socket.create_server(("127.0.0.1", 0)) for _ in range(3)]
+held = [socket.create_server(("127.0.0.1", 0)) for _ in range(4)]
 print(*(s.getsockname()[1] for s in held))')
     local etcd=http://127.0.0.1:$etcd_port peer=http://127.0.0.1:$peer_port
     SERVER=https://127.0.0.1:$api_port
