@@ -25,11 +25,10 @@ from chainfit_adapters.openstack.stacks import Stacks, stacks_of
 from chainfit_adapters.openstack.steering import Steering, planned_groups
 from chainfit_adapters.openstack.stored import (
     PORT_CHAIN,
-    SHARED_GROUP,
-    SHARED_PREFIX,
     Owner,
     shared_owners,
 )
+from chainfit_adapters.openstack.sweeping import Sweeper, users_of
 from chainfit_adapters.openstack.template import Template, chain_template, shared_template
 
 
@@ -41,20 +40,19 @@ class Deployer:
         self.servers, self.steering = Servers(api, timeout), Steering(api)
         self.locks = Locks()
         self._heat = Heat(api, self.stacks, timeout)
+        self._sweeper = Sweeper(self.stacks, self._heat, self.steering, self.locks)
 
     def apply(self, placement: Placement, seen_on: Mapping[str, str], progress: Progress) -> None:
         """`seen_on` has the host of each server, by id, when the cloud was last observed."""
         owner = Owner.of(placement.key)
         nodes = self.hosts.read()  # first, since it is what a missing role stops
-        with self.locks.of(owner):
-            try:
-                with self.locks.claiming(shared_owners(placement)):
-                    self._apply(placement, nodes, seen_on, progress)
-            except PlatformError:
-                with suppress(PlatformError):  # the first failure is the one to report
-                    self._sweep(placement.key.namespace, progress)
-                raise
-        self._sweep(placement.key.namespace, progress)
+        try:
+            with self.locks.of(owner), self.locks.claiming(shared_owners(placement)):
+                self._apply(placement, nodes, seen_on, progress)
+        except PlatformError:
+            self._try_sweep(owner.namespace, progress)
+            raise
+        self._try_sweep(owner.namespace, progress)
 
     def delete(self, key: ChainKey, progress: Progress) -> bool:
         owner = Owner.of(key)
@@ -68,7 +66,8 @@ class Deployer:
                         if server.migrating:  # or Nova may leak an allocation
                             self.servers.idle(server.id, name)
                 self._heat.delete(stack, progress)
-        self._sweep(key.namespace, progress)
+        # With no stack of its own, an interrupted apply may have got as far as a shared one.
+        self._sweeper.sweep(key.namespace, progress, patient=not found)
         return bool(found)
 
     def _apply(
@@ -112,7 +111,7 @@ class Deployer:
             running = platform.cloud.deployed.get(owner)
             if running and template.new_servers and running.state(instance.name) != "missing":
                 node = nodes.named.get(running.host(instance.name))
-                others = self._users(owner, self.stacks.read()) - {placement.key}
+                others = users_of(owner, self.stacks.read()) - {placement.key}
                 if others and node and not node.host.down:
                     raise StalePlanError(f"{instance.name} already serves {min(others)} elsewhere")
             self._write(template, running, progress)
@@ -136,10 +135,10 @@ class Deployer:
                 with suppress(PlatformError):  # a rollback can scramble the order as well
                     restored = [owners[0], *shared_owners(running.record.placement)]
                     self._put_in_order(owners[0], self._deployed(restored), former)
+            _check_present(owners[1:], self._deployed(owners[1:]))
             raise
         deployed = self._deployed(owners)
-        if deployed.keys() != set(owners):
-            raise StalePlanError(f"a stack of {placement.key} was deleted while it was applied")
+        _check_present(owners, deployed)
         self._put_in_order(owners[0], deployed, former)
         self._ensure_active(deployed, progress)
 
@@ -188,37 +187,16 @@ class Deployer:
         return bool(unfinished)
 
     def _deployed(self, owners: list[Owner]) -> dict[Owner, Deployed]:
-        stacks = self.stacks.read()
+        stacks = self.stacks.read() if owners else []
         return self.servers.of_stacks(s for s in stacks if s.record and s.record.owner in owners)
 
     def _refreshed(self, platform: OpenStackPlatform, owners: list[Owner]) -> OpenStackPlatform:
         return replace(platform, cloud=replace(platform.cloud, deployed=self._deployed(owners)))
 
-    @staticmethod
-    def _users(shared: Owner, stacks: list[Stack]) -> set[ChainKey]:
-        placements = filter(None, (stack.record.placement for stack in stacks if stack.record))
-        return {placement.key for placement in placements if shared in shared_owners(placement)}
-
-    def _sweep(self, namespace: str, progress: Progress) -> None:
-        """Deletes the shared instances that no chain uses, whoever left them."""
-        for stack in self.stacks.read():
-            if stack.emptied and stack.name.startswith(SHARED_PREFIX) and not stack.busy:
-                self._heat.delete(stack, progress)
-            elif stack.record and stack.record.owner.shared and not stack.busy:
-                owner = stack.record.owner
-                if owner.namespace == namespace and not self.locks.claimed(owner):
-                    with self.locks.of(owner):
-                        if not self.locks.claimed(owner) and self._unused(stack, owner):
-                            self._heat.delete(stack, progress)
-
-    def _unused(self, shared: Stack, owner: Owner) -> bool:
-        stacks = self.stacks.read()
-        if self._users(owner, stacks):
-            return False
-        if group := shared.physical_id(SHARED_GROUP):
-            return not any(group in groups for groups in self.steering.port_chains().values())
-        # Without a port chain to show it, an update may yet roll back to a version that needs it.
-        return not any(s.fault or (s.record and s.status == "UPDATE_IN_PROGRESS") for s in stacks)
+    def _try_sweep(self, namespace: str, progress: Progress) -> None:
+        """Its failure says nothing about the chain, and observations warn of what is left."""
+        with suppress(PlatformError):
+            self._sweeper.sweep(namespace, progress)
 
 
 def _essence(placement: Placement | None) -> object:
@@ -227,7 +205,7 @@ def _essence(placement: Placement | None) -> object:
         return None
     instances = [(i.name, i.function, i.ordinal, i.load) for i in placement.instances]
     links = [(link.source, link.target, link.bps) for link in placement.links]
-    return placement.chain.as_written(), placement.stages, instances, links
+    return placement.chain.as_written(), placement.platform, placement.stages, instances, links
 
 
 def _runs(template: Template, running: Deployed | None) -> bool:
@@ -237,6 +215,12 @@ def _runs(template: Template, running: Deployed | None) -> bool:
         and running.stack.definitions.keys() == template.resources.keys()
         and _essence(running.record.placement) == _essence(template.record.placement)
     )
+
+
+def _check_present(owners: list[Owner], deployed: Mapping[Owner, Deployed]) -> None:
+    for owner in owners:
+        if owner not in deployed:
+            raise StalePlanError(f"the stack of {owner} was deleted meanwhile")
 
 
 def _check_unmoved(

@@ -49,6 +49,7 @@ def _host(service: Json, tree: Tree, metadata: Mapping[str, str], rack_key: str)
     enabled, down = service["status"] == "enabled", service["state"] != "up"
     labels = dict.fromkeys(sorted(tree.traits - {RELEASED_TRAIT}), "true") | dict(metadata)
     labels["availability_zone"] = service["zone"]
+    marked = enabled and RELEASED_TRAIT in tree.traits
     return Host(
         name=service["host"],
         capacity=tree.capacity,
@@ -58,7 +59,7 @@ def _host(service: Json, tree: Tree, metadata: Mapping[str, str], rack_key: str)
         largest=tree.largest,
         schedulable=enabled and not down,
         down=down,
-        released=_disabled_as(service, RELEASED_REASON) or (enabled and RELEASED_TRAIT in tree.traits),
+        released=marked or _disabled_as(service, RELEASED_REASON),
     )
 
 
