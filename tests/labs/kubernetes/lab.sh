@@ -246,12 +246,13 @@ restart() {
     find_binaries
     read -r pid _ <"$DIR/kube-apiserver.pid"
     kill -KILL "$pid"
-    while running kube-apiserver; do sleep 0.1; done
-    mapfile -d '' arguments <"$DIR/kube-apiserver.args"
-    start kube-apiserver "${arguments[@]}"
     STATE=$DIR/lab-state
     SERVER=$(grep -o 'https://[0-9.:]*' "$DIR/kubeconfig")
     TOKEN=$(cut -d, -f1 "$STATE/tokens.csv")
+    # The process reads as dead before its last thread has let go of the port.
+    await etcd python3 -c "import socket; socket.create_server(('127.0.0.1', ${SERVER##*:}))"
+    mapfile -d '' arguments <"$DIR/kube-apiserver.args"
+    start kube-apiserver "${arguments[@]}"
     await kube-apiserver api /readyz
 }
 
