@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from chainfit.cli import chains, inspecting, moving, simulating
+from chainfit.cli import chains, checking, inspecting, moving, running, simulating
 from chainfit.cli.output import say
 from chainfit.errors import ChainfitError
 
@@ -27,7 +27,10 @@ for command in (
     chains.delete,
     moving.consolidate,
     moving.drain,
+    running.run,
     simulating.simulate,
+    checking.validate,
+    checking.schema,
 ):
     app.command()(command)
 

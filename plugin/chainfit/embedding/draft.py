@@ -1,7 +1,6 @@
 """A shape that is placed node by node, with every rule checked on the way."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import NamedTuple
 
 from chainfit.embedding.berths import Berth
@@ -73,21 +72,6 @@ def _unused_pool_name(request: Request, function: str, image: str) -> str:
 class Draft:
     """Never changed once returned, so that a search can branch from it."""
 
-    __slots__ = (
-        "_copies",
-        "_edges_into",
-        "_held",
-        "_request",
-        "berths",
-        "delays",
-        "hops",
-        "length",
-        "money",
-        "paths",
-        "shape",
-        "traffic",
-    )
-
     def __init__(self, request: Request, shape: Shape) -> None:
         self._request, self.shape, self._edges_into = request, shape, shape.edges_into()
         self.berths: tuple[Berth, ...] = ()
@@ -117,14 +101,18 @@ class Draft:
         return self._held.get((place, resource), 0)
 
     def extended(
-        self, berth: Berth, router: Router, paths: Sequence[Path] | None = None
+        self, berth: Berth, router: Router, paths: Sequence[Path] | None = None, limits: bool = True
     ) -> "Draft | None":
-        """With the next node in `berth` and its inbound edges routed, or None if a rule breaks."""
+        """With the next node in `berth` and its inbound edges routed, or None if a rule breaks.
+
+        With `limits` off, hops and delay are the caller's to check.
+        """
         node = self.shape.nodes[len(self.berths)]
         held = self._holding(berth)
         if held is None or (berth.kind != "end" and self._crowds(berth.place)):
             return None
-        draft = copy(self)
+        draft = object.__new__(Draft)
+        draft.__dict__.update(self.__dict__)  # copy.copy would take a third of the search
         draft._held, draft.berths = held, (*self.berths, berth)
         draft.traffic, draft.money = dict(self.traffic), self.money + berth.price
         network, delay, hops = router.network, 0, 0
@@ -140,7 +128,8 @@ class Draft:
         draft.delays, draft.hops = (*self.delays, delay), (*self.hops, hops)
         spec = self._request.chain.spec
         too_slow = spec.max_delay is not None and delay > spec.max_delay
-        return None if too_slow or (spec.max_hops is not None and hops > spec.max_hops) else draft
+        too_far = spec.max_hops is not None and hops > spec.max_hops
+        return None if limits and (too_slow or too_far) else draft
 
     def _holding(self, berth: Berth) -> dict[tuple[int, str], int] | None:
         ledger, held = self._request.ledger, dict(self._held)

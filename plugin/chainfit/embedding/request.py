@@ -32,6 +32,8 @@ class Request:
     """The running version, if this is a change or a repair."""
     lost: frozenset[str] = frozenset()
     """Instances of `previous` that cannot stay where they are."""
+    hurried: bool = False
+    """A trial, which may miss a placement that is hard to find."""
 
     def __post_init__(self) -> None:
         self.shaper: Shaper = self.ledger.shaper(self.chain)

@@ -10,8 +10,7 @@ from chainfit.files.parsing import Faults, Parsed, parse
 from chainfit.files.text import MAX_DOCUMENT_BYTES, files_in, read_text
 from chainfit.files.validation import D, validate
 from chainfit.model.chain import ChainKey, ServiceChain
-from chainfit.model.document import API_VERSION
-from chainfit.model.settings import Settings
+from chainfit.model.settings import Settings, SettingsFile
 from chainfit.model.wording import suggest
 
 KINDS = ("ServiceChain", "Inventory", "Topology", "Settings", "Scenario")
@@ -89,13 +88,8 @@ def settings_in(document: Parsed, faults: Faults) -> Settings | None:
         return None
     if not document.kind:
         return validate(Settings, document, faults)
-    if document.data.get("apiVersion") != API_VERSION:
-        document.report(faults, ("apiVersion",), f"must be {API_VERSION}")
-    for field in document.data.keys() - {"apiVersion", "kind", "metadata", "spec"}:
-        document.report(faults, (field,), "unknown field; settings go under spec")
-    if document.data.get("spec") is None:
-        return Settings()
-    return validate(Settings, document.child("spec"), faults)
+    enveloped = validate(SettingsFile, document, faults)
+    return enveloped.spec if enveloped else None
 
 
 def load_settings(path: str | PathLike[str]) -> Settings:

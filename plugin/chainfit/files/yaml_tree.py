@@ -16,6 +16,7 @@ MAX_DEPTH = 64
 MAX_ALIASED_VALUES = 2_000_000
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 _NULLS = ("", "~", "null", "Null", "NULL")
 _TAGS = {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "map", "seq")}
 
@@ -82,6 +83,8 @@ class TreeReader:
         line = error.problem_mark.line if error.problem_mark else 0
         content = "".join(self._text.split("\n", line + 1)[line : line + 1])
         advice = "check the indentation, brackets and quotes here and just above"
+        if "nesting depth" in str(error.problem):  # the scanner reads ahead, and may see it first
+            return Unreadable(line + 1, _TOO_DEEP)
         if "\t" in content or "\xa0" in content:
             advice = "replace tabs and no-break spaces with plain spaces"
         return Unreadable(line + 1, f"not valid YAML ({error.problem}); {advice}")
@@ -112,7 +115,7 @@ class TreeReader:
     @staticmethod
     def _check_depth(event: yaml.Event, depth: int) -> None:
         if depth > MAX_DEPTH:
-            raise Unreadable(_line(event), f"nested deeper than the limit of {MAX_DEPTH} levels")
+            raise Unreadable(_line(event), _TOO_DEEP)
 
     @staticmethod
     def _scalar(event: yaml.ScalarEvent, at: Location) -> str | None:

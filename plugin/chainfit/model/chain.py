@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from chainfit.model import chain_rules
 from chainfit.model.document import (
@@ -173,7 +173,13 @@ class ChainSpec(Document):
         return [point.share or rest / len(unstated) for point in self.egress]
 
 
+def _allow_labels(schema: dict[str, Any]) -> None:
+    schema["properties"] |= {"labels": {"type": "object"}, "annotations": {"type": "object"}}
+
+
 class Metadata(Document):
+    model_config = ConfigDict(json_schema_extra=_allow_labels)
+
     name: ChainName
     namespace: Namespace = ""
 

@@ -20,6 +20,7 @@ from pydantic import (
     PlainValidator,
     ValidationError,
     WithJsonSchema,
+    model_validator,
 )
 from pydantic.alias_generators import to_camel
 from pydantic_core import InitErrorDetails, core_schema
@@ -40,7 +41,6 @@ class Document(BaseModel):
         alias_generator=to_camel,
         coerce_numbers_to_str=True,
         allow_inf_nan=False,
-        use_attribute_docstrings=False,
         defer_build=True,
     )
 
@@ -52,6 +52,22 @@ class Document(BaseModel):
     def as_written(self) -> dict[str, Any]:
         """The shortest plain data that reads back as this document."""
         return self.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+
+
+def _allow_metadata(schema: dict[str, Any]) -> None:
+    schema["properties"]["metadata"] = {"type": "object"}
+
+
+class Envelope(Document):
+    model_config = ConfigDict(json_schema_extra=_allow_metadata)
+
+    api_version: ApiVersion
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_metadata(cls, raw: Any) -> Any:
+        """A name or labels on the document, as is the habit, describe the file alone."""
+        return {k: v for k, v in raw.items() if k != "metadata"} if isinstance(raw, dict) else raw
 
 
 def raw_mapping(raw: Any, key: str) -> dict[str, Any]:

@@ -1,16 +1,16 @@
 """The Inventory document, a cluster in a file, and the Topology laid over a live one."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from chainfit.model.document import (
     Amounts,
-    ApiVersion,
     Bandwidth,
     Cpu,
     Document,
     Duration,
+    Envelope,
     Labels,
     PlaceName,
     Price,
@@ -127,16 +127,6 @@ class InventorySpec(NetworkSpec):
         if step == 0:
             raise ValueError("must be above zero; the default is 1m")
         return step
-
-
-class Envelope(Document):
-    api_version: ApiVersion
-
-    @model_validator(mode="before")
-    @classmethod
-    def _without_metadata(cls, raw: Any) -> Any:
-        """A name or labels on the document, as is the habit, describe the file alone."""
-        return {k: v for k, v in raw.items() if k != "metadata"} if isinstance(raw, dict) else raw
 
 
 class Inventory(Envelope):

@@ -65,6 +65,8 @@ class Placement:
     """In chain order: all links into an instance come before any out of it."""
     platform: str
     """The name of the Platform whose rules shaped it."""
+    origin: str = ""
+    """Where a controller read the chain, as `source/entry`. Empty if none manages it."""
 
     @property
     def key(self) -> ChainKey:

@@ -41,6 +41,7 @@ class PlacementRecord(Document):
     stages: tuple[tuple[str, ...], ...]
     instances: tuple[InstanceRecord, ...]
     links: tuple[LinkRecord, ...]
+    origin: str = ""
 
     def placement(self) -> Placement:
         """Raises ValueError if the parts do not belong together."""
@@ -56,7 +57,7 @@ class PlacementRecord(Document):
                 raise ValueError(f"{instance.name} has a negative amount")
         instances = tuple(Instance(**vars(instance)) for instance in self.instances)
         links = tuple(Link(**vars(link)) for link in self.links)
-        return Placement(self.chain, self.stages, instances, links, self.platform)
+        return Placement(self.chain, self.stages, instances, links, self.platform, self.origin)
 
 
 def _stored(value: Instance | Link, record: type[Document]) -> dict[str, Any]:
@@ -76,6 +77,7 @@ def write_record(placement: Placement) -> dict[str, Any]:
         "stages": [list(stage) for stage in placement.stages],
         "instances": [_stored(instance, InstanceRecord) for instance in placement.instances],
         "links": [_stored(link, LinkRecord) for link in placement.links],
+        **({"origin": placement.origin} if placement.origin else {}),
     }
 
 

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from chainfit.model.consolidation import ConsolidationSettings
 from chainfit.model.controller import ControllerSettings
-from chainfit.model.document import Document, Share
+from chainfit.model.document import Document, Envelope, Share
 from chainfit.model.kubernetes import KubernetesSettings
 from chainfit.model.load import LoadSettings
 from chainfit.model.methods import BbeSettings, ExactSettings, SfcGtSettings
@@ -50,3 +50,8 @@ class Settings(Document):
     load: LoadSettings = Field(default_factory=LoadSettings)
     consolidation: ConsolidationSettings = Field(default_factory=ConsolidationSettings)
     controller: ControllerSettings = Field(default_factory=ControllerSettings)
+
+
+class SettingsFile(Envelope):
+    kind: Literal["Settings"]
+    spec: Settings = Field(default_factory=Settings)

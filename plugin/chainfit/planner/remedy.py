@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from chainfit.embedding.adaptive.policy import Adaptive
 from chainfit.embedding.figures import longest_branch
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
-from chainfit.model.chain import ServiceChain
+from chainfit.model.chain import Function, ServiceChain
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Rejection
 from chainfit.model.quantity import CPU, format_duration, show_amount, show_bandwidth
@@ -23,7 +24,7 @@ def find_remedy(request: Request, rejection: Rejection, rejected_by: Policy) -> 
     adaptive, by_other = Adaptive(), not isinstance(rejected_by, Adaptive)
 
     def trial(chain: ServiceChain) -> Placement | None:
-        altered = replace(request, chain=chain)
+        altered = replace(request, chain=chain, hurried=True)
         embedding = adaptive.embed(altered)
         return embedding.placement(altered) if embedding else None
 
@@ -59,6 +60,7 @@ def _remedies(request: Request, rejection: Rejection, trial: Trial) -> Iterator[
     if spec.spread != "none" and trial(chain.with_spec(spread="none")):
         yield "it fits with spread: none"
     if rejection.cause == "resources":
+        yield from _smaller_instances(chain, trial)
         return
     if rejection.cause == "cpu" and (share := _largest_share(lambda s: trial(_with_cpu(chain, s)))):
         placement = trial(_with_cpu(chain, share))
@@ -67,6 +69,22 @@ def _remedies(request: Request, rejection: Rejection, trial: Trial) -> Iterator[
         yield f"it fits with {share:.0%} of each function's CPU ({show_amount(CPU, total)} in all)"
     if share := _largest_share(lambda s: trial(_with_traffic(chain, s))):
         yield f"it fits with {share:.0%} of its traffic ({show_bandwidth(spec.bandwidth * share)})"
+
+
+def _smaller_instances(chain: ServiceChain, trial: Trial) -> Iterator[str]:
+    for resource in sorted({r for function in chain.spec.functions for r in function.per_instance}):
+        most = max(function.per_instance.get(resource, 0) for function in chain.spec.functions)
+        share = _largest_share(partial(_fits_capped, chain, trial, resource, most))
+        if cap := int(most * share):
+            yield f"it fits with at most {show_amount(resource, cap)} {resource} for each instance"
+
+
+def _fits_capped(chain: ServiceChain, trial: Trial, resource: str, most: int, share: float) -> bool:
+    def capped(function: Function) -> dict[str, object]:
+        amount = min(function.per_instance.get(resource, 0), int(most * share))
+        return {"per_instance": function.per_instance | {resource: amount}}
+
+    return trial(chain.with_functions(capped)) is not None
 
 
 def _looser_limits(request: Request, trial: Trial) -> Iterator[str]:

@@ -15,7 +15,8 @@ _CHANGES = {
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    plural = f"{noun[:-1]}ies" if noun.endswith("y") else noun.removesuffix("s") + "s"
+    return f"{number:,} {noun if number == 1 else plural}"
 
 
 def phi_meaning(band: ScarceBand) -> str:

@@ -50,7 +50,7 @@ def result_lines(rows: Sequence[Row]) -> Iterator[Text]:
         runs = f" in each of {repeats} runs" if repeats > 1 else ""
         yield line(
             f"{first['requests']:,.0f} requests{runs}. One host with all the free CPU would accept "
-            f"{first['acceptedIfPooled']:.1%} and admit {first['cpuAdmittedIfPooled']:.1%} of the CPU.",
+            f"{first['acceptedIfPooled']:.1%} and admit {first['cpuAdmittedIfPooled']:.1%} of CPU.",
             "dim",
         )
 

@@ -4,8 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from chainfit.model.document import Document, PlaceName, Share
-from chainfit.model.inventory import Envelope
+from chainfit.model.document import Document, Envelope, PlaceName, Share
 from chainfit.model.settings import Settings
 
 MAX_HOSTS = 100_000

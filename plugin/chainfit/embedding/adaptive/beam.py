@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from chainfit.embedding.adaptive.scoring import Scoring
-from chainfit.embedding.berths import Berths
 from chainfit.embedding.draft import Draft
 from chainfit.embedding.network import Vector
 from chainfit.embedding.request import Request
@@ -36,27 +35,22 @@ class Beam:
         self._request, self._shape, self._scoring = request, shape, scoring
         self._size = len(request.ledger.network.names)
         self._into = shape.edges_into()
-        self._berths = [Berths(request, shape, node) for node in shape.nodes]
-        self._starting = [scoring.of_starting(berths) for berths in self._berths]
-        self._own = [self._best_berths(i) for i in range(len(shape.nodes))]
-        self.hopeless = not all(np.isfinite(scores).any() for scores in self._own)
-        self.stuck_at = 0
-        """The node that the latest search could not place."""
-
-    def _best_berths(self, node: int) -> Vector:
-        scores = np.full(self._size, np.inf)
-        scores[: len(self._starting[node])] = self._starting[node]
-        for place, berths in self._berths[node].existing.items():
-            scores[place] = min(scores[place], *map(self._scoring.of_existing, berths))
-        return scores
+        self._options = [scoring.options(shape, node) for node in shape.nodes]
+        self._own = [options.best for options in self._options]
+        self._slack: list[tuple[str, list[Vector]]] | None = None
+        self.steps = 0
+        """Work done, in drafts built or their like."""
+        self.held_back = False
+        """Whether a limit on hops or delay has ruled out a draft."""
 
     def search(self, router: Router, width: int, bound: float = math.inf) -> Scored | None:
         """The best complete draft found, unless its score could not be under `bound`."""
-        if self.hopeless:
+        if sum(scores.min(initial=np.inf) for scores in self._own) >= bound:
             return None
+        if self._slack is None:
+            self._slack = self._limit(router)
         width = max(1, min(width, MAX_WORK // (len(self._shape.edges) + len(self._shape.nodes))))
         onward, ahead = self._estimates(router)
-        slack = self._slack(router)
         beam = [Scored(Draft(self._request, self._shape), 0)]
         for node in range(len(self._shape.nodes)):
             settled = [
@@ -66,15 +60,19 @@ class Beam:
             ranks = self._ranks(beam, node, router) + (self._own[node] + ahead[node])
             ranks += np.array([[s.score + rest] for s, rest in zip(beam, settled, strict=True)])
             children: list[Scored] = []
+            self.steps += len(beam) * (1 + self._size // 50)
             for row, place in _best_cells(ranks, width * TRIES_PER_SLOT, bound):
                 estimate = settled[row] + ahead[node][place]
                 for draft, score in self._extensions(beam[row], node, place, router):
-                    if all(getattr(draft, kind)[-1] <= most[node][place] for kind, most in slack):
+                    if all(
+                        getattr(draft, used)[-1] <= most[node][place] for used, most in self._slack
+                    ):
                         children.append(Scored(draft, score, estimate))
+                    else:
+                        self.held_back = True
                 if len(children) >= width:
                     break
             if not children:
-                self.stuck_at = node
                 return None
             beam = children
         return min(beam, key=lambda scored: scored.score)
@@ -82,10 +80,15 @@ class Beam:
     def _extensions(
         self, parent: Scored, node: int, place: int, router: Router
     ) -> Iterator[tuple[Draft, float]]:
-        for berth in self._berths[node].at(place):
-            if draft := parent.draft.extended(berth, router):
+        self.steps += 1 + len(self._into[node])
+        for berth in self._options[node].berths.at(place):
+            if draft := parent.draft.extended(berth, router, limits=False):
                 starts = berth.kind == "start"
-                own = self._starting[node][place] if starts else self._scoring.of_existing(berth)
+                own = (
+                    self._options[node].starting[place]
+                    if starts
+                    else self._scoring.of_existing(berth)
+                )
                 yield draft, parent.score + float(own) + draft.length - parent.draft.length
 
     def _ranks(self, beam: list[Scored], node: int, router: Router) -> Vector:
@@ -123,7 +126,7 @@ class Beam:
                 ahead[edge.source] += alike[kind]
         return onward, ahead
 
-    def _slack(self, router: Router) -> list[tuple[str, list[Vector]]]:
+    def _limit(self, router: Router) -> list[tuple[str, list[Vector]]]:
         """For each limit, the most that a draft may have used when a node ends at each place."""
         spec, network, nodes = self._request.chain.spec, router.network, self._shape.nodes
         limits = [

@@ -85,7 +85,7 @@ class Holes:
     def best_for_run(
         self, rack: tuple[int, int], start: int, end: int, taken: Sequence[int]
     ) -> tuple[int, float] | None:
-        """The hole for items `start` to `end`, and the waste: the tightest, or one that stays usable."""
+        """The hole for these items, and its waste: the tightest, or one that stays usable."""
         cpu, last, need = self.cpu, rack[1], self.cpu_before[end] - self.cpu_before[start]
         hole = bisect_left(cpu, need, rack[0], last)
         if not self.only_cpu:

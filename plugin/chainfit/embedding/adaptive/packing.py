@@ -74,7 +74,7 @@ class Packer:
     def run(self, split: bool) -> Layout | None:
         if split and all(f.min_instances == f.most_instances for f, _, _ in self._items):
             return None
-        small = len(self._request.hosts) <= SMALL_CLUSTER
+        small = len(self._request.hosts) <= SMALL_CLUSTER and not self._request.hurried
         self._steps, self._split = MAX_STEPS_IF_SMALL if small else MAX_STEPS, split
         return self._place(0)
 

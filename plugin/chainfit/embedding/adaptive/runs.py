@@ -45,7 +45,7 @@ class Runs(NamedTuple):
         return cls(request, items)
 
     def lay(self, usable: Mask, split: bool) -> dict[str, list[int]] | None:
-        """The hosts of each function's instances. The caller adds balancers and checks the network."""
+        """The hosts of each function's instances, without balancers or a look at the links."""
         items = self.items
         smallest = min(
             i.resources[CPU] // (i.function.most_instances if split else 1) for i in items
@@ -56,7 +56,7 @@ class Runs(NamedTuple):
         for start, item in enumerate(items):
             if start and not ways[start]:
                 continue
-            # Chains that carry more than is usual here get the locality, and lighter ones the scraps.
+            # Chains that carry more than is usual here get the locality, lighter ones the scraps.
             traffic = min(max(item.inbound / usual, 0.1), 4) if start else 0
             cheapest: Way = min(ways[start].values(), default=(0, (), ()))
             crossing: Way = (cheapest[0] + CROSSING * traffic, cheapest[1], cheapest[2])

@@ -4,12 +4,15 @@ Disruption of a running chain outweighs money, and money outweighs the rest: loa
 new instances and the CPU they leave behind. Each of those is scaled to be about one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from chainfit.embedding.berths import ADD, MOVE, RESTART, Berth, Berths
 from chainfit.embedding.network import Vector
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU, MBPS
+from chainfit.shaping.shape import Node, Shape
 
 DISRUPTION = 1e8
 MONEY = 1e4
@@ -20,6 +23,14 @@ NEW_INSTANCE = 0.2
 CPU_TAKEN = 2.0
 CPU_LEFT = 0.3
 WAKING = 20.0
+
+
+class Options(NamedTuple):
+    berths: Berths
+    starting: Vector
+    """The score of a new instance, for each host."""
+    best: Vector
+    """The score of the best berth, for each node of the network."""
 
 
 class Scoring:
@@ -36,8 +47,22 @@ class Scoring:
         self.per_money = MONEY / usual_price if usual_price else 0.0
         self._capacity = np.maximum(ledger.capacity(CPU), 1)
         self._scarcity = CONGESTION / np.maximum(network.free[network.arc_channels], 1)
+        self._options: dict[object, Options] = {}
         delays = network.arc_delays
         self._floor = 1e-3 + DELAY * delays / max(float(delays.max(initial=0)), 1)
+
+    def options(self, shape: Shape, node: Node) -> Options:
+        """Remembered, since the shapes of one chain have most of their nodes in common."""
+        neighbours = shape.stages if self._request.previous else ()
+        key = (node.name, *node.resources.items(), node.inbound, node.load, neighbours)
+        if key not in self._options:
+            berths = Berths(self._request, shape, node)
+            starting, best = self._of_starting(berths), np.full(len(self._network.names), np.inf)
+            best[: len(starting)] = starting
+            for place, existing in berths.existing.items():
+                best[place] = min(best[place], *map(self.of_existing, existing))
+            self._options[key] = Options(berths, starting, best)
+        return self._options[key]
 
     def lengths(self, bps: int, haste: float = 0) -> Vector:
         """`haste` is the score for using up all the hops or all the delay that are allowed."""
@@ -51,7 +76,7 @@ class Scoring:
             lengths += network.arc_delays * (haste / max(spec.max_delay, 1))
         return lengths
 
-    def of_starting(self, berths: Berths) -> Vector:
+    def _of_starting(self, berths: Berths) -> Vector:
         """For each host. Among equals, the fullest that fits."""
         ledger, cpu = self._request.ledger, berths.node.resources.get(CPU, 0)
         if berths.node.workload is None:

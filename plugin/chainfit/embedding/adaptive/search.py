@@ -17,11 +17,12 @@ from chainfit.embedding.routing import Router
 from chainfit.shaping.layers import stage_names
 from chainfit.shaping.traffic import Composition
 
-NARROW, WIDE = 4, 32
+NARROW, MEDIUM, WIDE = 4, 12, 32
 HASTE = (0, 0.3 * MONEY, 3 * MONEY, 1000 * MONEY)
 """Ever more weight on hops and delay, for when the cheapest paths break a limit."""
 MAX_SHAPES = 48
 """Tried beyond the first of each composition."""
+MAX_STEPS = 100_000
 SMALL_NETWORK = 64
 """Nodes up to which a wide beam costs next to nothing."""
 
@@ -54,71 +55,81 @@ class ShapeSearch:
         self._compositions = request.compositions()
         self._layered = any(len(stage) > 1 for way in self._compositions for stage in way)
         self._priced = self._scoring.per_money > 0
-        self._small = len(network.names) <= SMALL_NETWORK
-        self._thorough = self._small and (self._priced or limited)
+        self._small = len(network.names) <= SMALL_NETWORK and not request.hurried
+        self._thorough = self._small and self._priced
+        self._steps_left = MAX_STEPS // (50 if request.hurried else 1)
+        self._reserve = self._steps_left // 2
         self._tried: set[object] = set()
         self._best: Candidate | None = None
 
     def run(self) -> Embedding | None:
-        request, width = self._request, WIDE if self._thorough or self._request.previous else NARROW
+        request = self._request
+        width = WIDE if self._small and request.previous else MEDIUM if self._thorough else NARROW
         least = [(way, counting.least_counts(request, way)) for way in self._compositions]
         for way, counts in least:
             before = counting.counts_like_before(request, way) if request.previous else ()
             self._try(way, [*before, counts], width)
         if self._best is None:
             self._try_harder(least)
-        if self._best and (request.previous or (self._priced and self._thorough)):
-            self._refine(width)
+        if self._best and not request.hurried and (request.previous or self._thorough):
+            self._refine(least, width)
         return self._best.draft.embedding() if self._best else None
 
     def _try_harder(self, least: list[tuple[Composition, dict[str, int]]]) -> None:
         """A wider beam, then ever more instances, then the counts that the fragments suggest."""
-        request = self._request
-        for way, counts in least:
+        request, width = self._request, WIDE if self._small else NARROW
+        for way, counts in () if request.hurried else least:
             self._try(way, [counts], WIDE)
         finer = [(way, counting.finer_counts(request, counts)) for way, counts in least]
-        rounds = MAX_SHAPES if self._small else MAX_SHAPES // 8
-        for _ in range(max(rounds // len(least), 1)):
+        for _ in range(max(MAX_SHAPES // len(least) // (1 if self._small else 8), 1)):
             for way, options in finer if self._best is None else ():
-                self._try(way, islice(options, 1), WIDE if self._small else NARROW)
+                if self._steps_left > self._reserve:
+                    self._try(way, islice(options, 1), width)
         for way, counts in least[: MAX_SHAPES // 8]:
             if self._best is None and (packed := pack(request, way)):
                 self._try(way, [packed.shape.counts()], WIDE)
             for option in counting.even_counts(request, counts):
                 if self._best is None:
-                    self._try(way, [option], WIDE if self._small else NARROW)
+                    self._try(way, [option], width)
 
-    def _refine(self, width: int) -> None:
-        """One more instance can let a function stay on its hosts, or reach cheaper ones."""
+    def _refine(self, least: list[tuple[Composition, dict[str, int]]], width: int) -> None:
+        """Another split can let a function stay on its hosts, or make room on cheaper ones."""
+        request = self._request
+        for way, counts in () if request.previous else least:
+            if self._best and self._best.merit.money:
+                self._try(
+                    way,
+                    islice(counting.finer_counts(request, counts), MAX_SHAPES // len(least)),
+                    width,
+                )
         limit, best = len(self._tried) + MAX_SHAPES, None
         while best is not self._best and len(self._tried) < limit:
             best = self._best
             assert best is not None
             if best.merit.disruption or best.merit.money:
-                options = counting.one_more(self._request, best.draft.shape.counts())
+                options = counting.one_more(request, best.draft.shape.counts())
                 self._try(best.composition, islice(options, MAX_SHAPES), width)
 
     def _try(self, composition: Composition, options: Iterable[dict[str, int]], width: int) -> None:
         for counts in options:
             attempt = (stage_names(composition), tuple(sorted(counts.items())), width)
-            if attempt in self._tried:
-                continue
-            self._tried.add(attempt)
-            if (shape := self._request.shaper.shape(composition, counts)) is None:
-                continue
-            beam = Beam(self._request, shape, self._scoring)
-            for router in self._routers:
-                found = beam.search(
-                    router, width, self._bound() if router is self._routers[0] else math.inf
-                )
-                if found:
-                    candidate = Candidate(
-                        self._merit(found.draft, found.score), found.draft, composition
-                    )
-                    if self._best is None or candidate.merit < self._best.merit:
-                        self._best = candidate
-                    if not (self._priced and self._thorough):
-                        break
+            if attempt not in self._tried and self._steps_left > 0:
+                self._tried.add(attempt)
+                if shape := self._request.shaper.shape(composition, counts):
+                    self._search(Beam(self._request, shape, self._scoring), composition, width)
+
+    def _search(self, beam: Beam, composition: Composition, width: int) -> None:
+        for router in self._routers:
+            found = beam.search(
+                router, width, self._bound() if router is self._routers[0] else math.inf
+            )
+            if found:
+                merit = self._merit(found.draft, found.score)
+                if self._best is None or merit < self._best.merit:
+                    self._best = Candidate(merit, found.draft, composition)
+            if not beam.held_back or (found and not self._priced):
+                break
+        self._steps_left -= beam.steps
 
     def _bound(self) -> float:
         """A score above which a draft must be dearer than the best so far."""

@@ -1,0 +1,144 @@
+"""A running chain is disturbed as little as can be."""
+
+from dataclasses import replace
+
+import pytest
+
+from chainfit import InputError, plan
+from tests.builders import chain, cluster, counts, decide, function, hosts_of, running
+from tests.cases import COARSE, SURGING
+
+THREE = chain("c", function("a", 2), function("b", 2, maxInstances=4), function("d", 2))
+
+
+def edited(wanted, name, **fields):
+    return wanted.with_functions(lambda f: fields if f.name == name else {})
+
+
+def with_host(snapshot, name, **fields):
+    return snapshot.with_hosts([replace(snapshot.substrate.host_named[name], **fields)])
+
+
+def test_an_unchanged_chain_stays_although_better_hosts_appear_and_its_own_is_cordoned():
+    snapshot = running(cluster(2, 2, 2, 1), THREE)
+    later = with_host(with_host(snapshot, "h3", capacity={"cpu": 64000}), "h0", schedulable=False)
+    decision = decide(later, THREE, policy="baseline")
+    assert (decision.change, decision.placement) == ("unchanged", snapshot.chains[0])
+
+
+@pytest.mark.parametrize(
+    "changed", [edited(THREE, "b", image="v2"), THREE.with_spec(bandwidth=10**9)]
+)
+def test_a_new_image_or_more_traffic_moves_nothing(changed):
+    snapshot = running(cluster(2, 2, 2), THREE)
+    decision = decide(snapshot, changed)
+    assert (decision.change, hosts_of(decision.placement)) == (
+        "updated",
+        hosts_of(snapshot.chains[0]),
+    )
+
+
+def test_growth_adds_an_instance_rather_than_restart_one():
+    snapshot = running(cluster(16), THREE)
+    placement = decide(snapshot, edited(THREE, "b", cpu=4000)).placement
+    assert set(hosts_of(snapshot.chains[0])) < set(hosts_of(placement))
+    assert [i.resources["cpu"] for i in placement.instances] == [2000] * 4
+    assert counts(decide(snapshot.with_chains([placement]), THREE).placement)["b"] == 1
+
+
+def test_only_the_instance_that_outgrows_its_host_moves():
+    snapshot = with_host(running(cluster(6, 0), THREE), "h1", capacity={"cpu": 16000})
+    assert hosts_of(decide(snapshot, edited(THREE, "d", cpu=3000)).placement) == {
+        "c-a-0": "h0",
+        "c-b-0": "h0",
+        "c-d-0": "h1",
+    }
+
+
+def test_a_version_that_does_not_fit_leaves_the_old_one_and_its_room():
+    snapshot = running(cluster(6), THREE)
+    result = plan(snapshot, [edited(THREE, "a", cpu=3000), chain("other", function("f"))])
+    assert [(d.change, bool(d.rejection)) for d in result.decisions] == [
+        ("updated", True),
+        ("new", True),
+    ]
+    assert result.after.chains == snapshot.chains
+
+
+def test_where_the_platform_surges_the_new_copy_needs_room_beside_the_old():
+    snapshot, changed = (
+        running(cluster(6, 0, platform=SURGING), THREE),
+        edited(THREE, "a", image="v2"),
+    )
+    assert "must start before the running ones stop" in decide(snapshot, changed).rejection.reason
+    roomy = with_host(snapshot, "h1", capacity={"cpu": 2000})
+    result = plan(roomy, [changed, chain("other", function("f", 2))])
+    assert hosts_of(result.placements[0])["c-a-0"] == "h1"
+    assert result.decisions[1].rejection  # the old copy still runs when the plan is applied
+
+
+def test_an_instance_marked_do_not_move_is_not_moved_to_make_a_change_fit():
+    pinned = THREE.with_spec(do_not_move=True)
+    snapshot = with_host(running(cluster(6, 0), pinned), "h1", capacity={"cpu": 16000})
+    assert decide(snapshot, edited(pinned, "d", cpu=5000)).rejection
+    assert decide(snapshot, edited(THREE, "d", cpu=5000)).placement
+
+
+def test_scaling_out_keeps_servers_that_are_now_oversized():
+    wanted = chain("c", function("a", 6, minInstances=2))
+    snapshot = running(cluster(8, 8, platform=COARSE), wanted)
+    placement = decide(snapshot, edited(wanted, "a", min_instances=3)).placement
+    assert [i.resources["cpu"] for i in placement.instances] == [3000, 3000, 2000]
+
+
+@pytest.mark.parametrize(
+    ("safe", "failover", "moves"),
+    [(True, "auto", True), (False, "auto", False), (False, "always", True), (True, "never", False)],
+)
+def test_instances_of_a_failed_host_start_elsewhere_only_if_that_is_allowed(safe, failover, moves):
+    snapshot = running(cluster(2, 2, 2, 2, platform=replace(SURGING, safe_failover=safe)), THREE)
+    before = hosts_of(snapshot.chains[0])
+    decision = decide(
+        with_host(snapshot, before["c-b-0"], down=True, schedulable=False), THREE, failover=failover
+    )
+    assert {
+        name for name, host in hosts_of(decision.placement).items() if host != before[name]
+    } == ({"c-b-0"} if moves else set())
+    assert decision.change == ("repaired" if moves else "unchanged")
+    assert moves or "failed host" in decision.notes[0]
+
+
+def test_an_instance_whose_room_was_taken_before_it_started_is_placed_again():
+    snapshot = running(cluster(2, 3), chain("c", function("a", 2)))
+    placement = snapshot.chains[0]
+    waiting = snapshot.with_chains(
+        [placement.with_instance(placement.instances[0]._replace(state="waiting"))]
+    )
+    assert decide(waiting, placement.chain).change == "unchanged"
+    taken = with_host(waiting, "h0", used={"cpu": 1000})
+    assert hosts_of(decide(taken, placement.chain).placement) == {"c-a-0": "h1"}
+
+
+def test_priority_decides_who_gets_the_room_and_a_rejection_holds_up_no_one():
+    chains = [
+        chain("low", function("f", 2)),
+        chain("huge", function("f", 99), priority=9),
+        chain("high", function("f", 2), priority=1),
+    ]
+    assert [bool(d.placement) for d in plan(cluster(3), chains).decisions] == [False, False, True]
+
+
+def test_a_chain_given_twice_is_bad_input():
+    with pytest.raises(InputError, match="twice"):
+        plan(cluster(8), [THREE, THREE])
+
+
+def test_released_hosts_are_used_last_but_before_rejecting():
+    snapshot = with_host(
+        with_host(cluster(2, 2, 8, 8), "h2", released=True, schedulable=False),
+        "h3",
+        schedulable=False,
+    )
+    assert decide(snapshot, chain("c", function("a", 4, maxInstances=2))).wakes == ()
+    assert decide(snapshot, chain("c", function("a", 5))).wakes == ("h2",)
+    assert decide(snapshot, chain("c", function("a", 8), function("b", 8))).rejection

@@ -1,0 +1,66 @@
+from chainfit import Settings, plan
+from chainfit.planner import Planner
+from tests.builders import chain, cluster, decide, function, running
+from tests.cases import COARSE, SURGING
+
+
+def user(name, cpu="300m", namespace="", **fields):
+    return chain(
+        name, function("nat", cpu, shared=True, licenceCost=7, **fields), namespace=namespace
+    )
+
+
+def sizes(snapshot):
+    return sorted(instance.resources["cpu"] for _, instance in snapshot.instances())
+
+
+def test_one_instance_grows_with_its_chains_shrinks_and_goes_with_the_last():
+    chains = [user(f"c{i}", "600m", perInstance={"memory": f"{i + 1}Gi"}) for i in range(3)]
+    result = plan(
+        cluster({"name": "h", "capacity": {"cpu": 8, "memory": "3Gi"}}, cpuStep=1), chains
+    )
+    assert [d.figures.cost for d in result.decisions] == [7, 0, 0]
+    assert {p.instances[0].resources["cpu"] for p in result.placements} == {2000}
+    planner, seen = Planner(result.after, Settings()), []
+    for leaving in reversed(chains):
+        planner.remove(leaving.key)
+        seen.append(dict(planner.snapshot().usage["h"]))
+    assert seen == [{"cpu": 2000, "memory": 2**31}, {"cpu": 1000, "memory": 2**30}, {}]
+
+
+def test_nothing_is_shared_across_namespaces_or_images():
+    chains = (
+        user("a", namespace="x"),
+        user("b", namespace="y"),
+        user("c", namespace="x", image="other"),
+    )
+    assert sizes(running(cluster(8), *chains)) == [300] * 3
+
+
+def test_a_second_instance_starts_when_the_first_cannot_grow():
+    assert sizes(running(cluster(2, 2), user("a", 2), user("b", 1))) == [1000, 2000]
+
+
+def test_a_surging_platform_grows_only_what_loses_no_state_and_fits_twice():
+    assert sizes(running(cluster(3, platform=SURGING), user("a", 1), user("b", 1))) == [2000]
+    assert sizes(running(cluster(2, platform=SURGING), user("a", 1), user("b", 1))) == [1000, 1000]
+    stateful = (user(name, 1, stateful=True) for name in "ab")
+    assert sizes(running(cluster(8, platform=SURGING), *stateful)) == [1000, 1000]
+
+
+def test_a_platform_that_cannot_resize_fills_the_slack_and_then_adds():
+    assert sizes(running(cluster(8, platform=COARSE), *(user(f"c{i}") for i in range(4)))) == [
+        1000,
+        1000,
+    ]
+
+
+def test_a_changed_load_replaces_the_chains_share():
+    snapshot = running(cluster(8), user("a", 1), user("b", 1))
+    assert sizes(plan(snapshot, [user("a", 3)]).after) == [4000]
+
+
+def test_a_split_function_is_not_shared_and_the_plan_says_so():
+    decision = decide(cluster(1, 1), user("a", 2, maxInstances=2))
+    assert not any(instance.shared for instance in decision.placement.instances)
+    assert "nat is not shared" in decision.notes[-1]
