@@ -117,5 +117,5 @@ def schema(
     chosen = next((kinds[name] for name in kinds if name.lower() == str(kind).lower()), None)
     if kind and chosen is None:
         raise InputError(f"there is no kind {kind!r}; {suggest(kind, kinds)}")
-    every = ServiceChain | Inventory | Topology | SettingsFile | Settings | Scenario
+    every: Any = ServiceChain | Inventory | Topology | SettingsFile | Settings | Scenario
     show_data({"$schema": DRAFT, **TypeAdapter(chosen or every).json_schema()}, "json")

@@ -1,5 +1,6 @@
 """`simulate`."""
 
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -84,6 +85,7 @@ def simulate(
         raise InputError("--decisions takes the decisions of one policy; name only one")
     save_plot = _plotter(plot) if plot else None
     cluster = Cluster(inventory=inventory, topology=topology)
+    gc.freeze()  # the collector would go over every imported module again and again
     with _progress() as starting:
         if scenario:
             overrides: dict[str, object] = {"seed": seed, "repeats": repeats}

@@ -45,7 +45,7 @@ class Ledger:
         self.uniform = not self._largest and bool(self.admitted(UNFILTERED).all())
         """Whether an instance with no selector may go wherever there is room."""
         self.running: dict[ChainKey, Placement] = {}
-        self._bandwidth = 0
+        self._bandwidth = self._functions = self._cpu = 0
         self.pools: dict[tuple[str, str], Pool] = {}
         """By namespace and name."""
         self.offer_free = {
@@ -62,6 +62,15 @@ class Ledger:
     @property
     def usual_bandwidth(self) -> float:
         return self._bandwidth / max(len(self.running), 1)
+
+    @property
+    def usual_cpu(self) -> float:
+        """Of a whole function."""
+        return self._cpu / max(self._functions, 1)
+
+    def utilization(self) -> float:
+        """Of the CPU of the open hosts."""
+        return 1 - float(self.free(CPU) @ self.open) / max(float(self.capacity(CPU) @ self.open), 1)
 
     def capacity(self, resource: str) -> Vector:
         if resource not in self._capacity:
@@ -126,7 +135,7 @@ class Ledger:
         if placement.key in self.running:
             self.remove(placement.key)
         self.running[placement.key] = placement
-        self._bandwidth += placement.chain.spec.bandwidth
+        self._count(placement, 1)
         self._book(placement, 1, instances=True)
         for instance in placement.instances:
             if instance.load is not None:
@@ -134,7 +143,7 @@ class Ledger:
 
     def remove(self, key: ChainKey) -> Placement:
         placement = self.running.pop(key)
-        self._bandwidth -= placement.chain.spec.bandwidth
+        self._count(placement, -1)
         self._book(placement, -1, instances=True)
         for instance in placement.instances:
             if instance.load is not None:
@@ -165,6 +174,11 @@ class Ledger:
             yield
         finally:
             self._book(placement, 1, instances=in_place)
+
+    def _count(self, placement: Placement, sign: int) -> None:
+        self._bandwidth += sign * placement.chain.spec.bandwidth
+        self._functions += sign * len(placement.chain.spec.functions)
+        self._cpu += sign * sum(instance.resources.get(CPU, 0) for instance in placement.instances)
 
     def _book(self, placement: Placement, sign: int, instances: bool) -> None:
         self.network.carry(placement.links, sign)

@@ -115,6 +115,27 @@ class Drawer:
         return drawn
 
 
+def in_template(template: Any, location: Location) -> Location:
+    """The way through a template to what became this place of a drawn document."""
+    if isinstance(template, dict) and location:
+        if "repeat" in template and isinstance(location[0], int):
+            return ("of", *in_template(template.get("of"), location[1:]))
+        if "sample" in template or "oneOf" in template:
+            return (
+                "of" if "sample" in template else "oneOf",
+                *(s for s in location if isinstance(s, str)),
+            )
+        return (location[0], *in_template(template.get(str(location[0])), location[1:]))
+    if (
+        isinstance(template, list)
+        and location
+        and isinstance(i := location[0], int)
+        and i < len(template)
+    ):
+        return (i, *in_template(template[i], location[1:]))
+    return location
+
+
 def _number(value: Any, at: Location) -> tuple[float, str]:
     match = re.fullmatch(r"(\d{1,15}\.?\d{0,15}) ?([^\d.]{0,12})", str(value))
     if match is None:

@@ -20,7 +20,7 @@ from chainfit.model.document import Location
 from chainfit.model.plan import Decision
 from chainfit.model.snapshot import Snapshot
 from chainfit.simulation.clusters import inventory_from, with_links_scaled
-from chainfit.simulation.draws import BadDraw
+from chainfit.simulation.draws import BadDraw, in_template
 from chainfit.simulation.engine import simulate
 from chainfit.simulation.scenario import Contender, Scenario, ScenarioSpec
 from chainfit.simulation.tally import Result
@@ -63,7 +63,9 @@ class _Drawn(Parsed):
 
     def report(self, faults: Faults, location: Location, message: str) -> None:
         assert self.origin is not None
-        self.origin.report(faults, self.template_at(location), message)
+        self.origin.report(
+            faults, in_template(self.origin.data, self.template_at(location)), message
+        )
 
 
 def _cluster_template(location: Location) -> Location:

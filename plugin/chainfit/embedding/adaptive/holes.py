@@ -16,14 +16,36 @@ from chainfit.model.chain import Function
 from chainfit.model.quantity import CPU, PODS, Resources
 
 MAX_RACKS = 10
-LOOSE_FIT = 0.7
-"""The cost of each share of a host left free: tight fits keep the large holes for large runs."""
-SCRAP = 2.0
-"""The further cost of each share left as a scrap that little else will ever use."""
+WASTE = {
+    0: 0,
+    0.04: 0.04,
+    0.07: 0.12,
+    0.12: 0.32,
+    0.17: 0.45,
+    0.25: 0.27,
+    0.35: 0.14,
+    0.5: 0.24,
+    1: 0.7,
+    2: 0.65,
+    3.3: 0.3,
+}
+"""What it costs to leave a host with so much CPU free, in units of the usual function.
+
+Next to nothing is fine. A sixth is a scrap that hardly anything will use. A third still takes a
+piece of a split function. A hole for one function, or two, will cut some chain into short runs.
+"""
+STILL_USABLE = 0.35
+LOOSE_FIT = 0.02
+"""For each share of a host left free. On a roomy cluster only this remains."""
 STRANDED = 0.5
 """The cost of each share by which the CPU left and another resource left are out of step."""
 RIVALS = 8
 """Holes compared where more than CPU matters."""
+
+_STEPS = 200
+_WASTE: list[float] = np.interp(
+    np.arange(int(max(WASTE) * _STEPS)) / _STEPS, list(WASTE), list(WASTE.values())
+).tolist()
 
 
 class Item(NamedTuple):
@@ -61,8 +83,11 @@ class Holes:
         """Each rack's range in the lists."""
         self.hosts: list[int] = hosts.tolist()
         self.cpu: list[float] = free[hosts].tolist()
-        self._scale = 1 / max(ledger.largest_cpu, 1)
-        self._usable_from = request.settings.scarce_band.high * ledger.largest_cpu
+        usual = ledger.usual_cpu or self.cpu_before[-1] / len(items) or 1
+        self._to_steps, self._usable_from = _STEPS / usual, STILL_USABLE * usual
+        self._loose = LOOSE_FIT / max(ledger.largest_cpu, 1)
+        # Fragments start to matter at half full, and fully so at four fifths.
+        self._pressure = min(max(ledger.utilization() - 0.5, 0) / 0.3, 1)
         self._others = [
             (
                 r,
@@ -78,9 +103,8 @@ class Holes:
         self.only_cpu = not (others or allowed or self._asleep)
 
     def waste(self, left: float) -> float:
-        """Rises to a peak at a third of the scarce band's top, and is gone at that top."""
-        scrap = min(left, (self._usable_from - left) / 2)
-        return (LOOSE_FIT * left + (SCRAP * scrap if scrap > 0 else 0)) * self._scale
+        step = int(left * self._to_steps)
+        return self._pressure * _WASTE[step if step < len(_WASTE) else -1] + self._loose * left
 
     def best_for_run(
         self, rack: tuple[int, int], start: int, end: int, taken: Sequence[int]

@@ -7,6 +7,7 @@ from chainfit.embedding.adaptive.layout import Layout, connected_hosts, with_bal
 from chainfit.embedding.adaptive.packing import Packer, pack
 from chainfit.embedding.adaptive.runs import Runs
 from chainfit.embedding.adaptive.search import ShapeSearch
+from chainfit.embedding.adaptive.tidying import tidied
 from chainfit.embedding.draft import Embedding
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
@@ -16,7 +17,7 @@ from chainfit.shaping.traffic import Composition, serial
 
 CROSSINGS_TOLERATED = 1
 """A whole chain that changes rack more often is compared with a split one."""
-INSTANCE_IN_CROSSINGS = 0.1
+INSTANCE_IN_CROSSINGS = 0.08
 """What an extra instance must save at φ = 0.5. Twice that at φ = 1/3, and no saving does at 0."""
 
 
@@ -63,23 +64,21 @@ def _layouts(request: Request, composition: Composition) -> Iterator[Layout]:
         return
     peak = max(item.inbound for item in runs.items)
     connected = connected_hosts(request, peak)
-    packer = None
+    within_ports, packer = replace(request, hosts=connected), None
     whole = with_balancers(request, composition, runs.lay(connected, split=False))
     if whole is None:
-        packer = Packer(replace(request, hosts=connected), composition)
-        whole = packer.run(split=False)
+        packer = Packer(within_ports, composition)
+        whole = tidied(within_ports, packer.run(split=False))
     if whole and whole.traffic(request)[0] <= CROSSINGS_TOLERATED * peak:
         yield whole
     split = with_balancers(request, composition, runs.lay(connected, split=True))
     if whole and not (split and _splitting_pays(request, whole, split, peak)):
         whole, split = split, whole
     yield from filter(None, (split, whole))
-    if packer and (tight := packer.run(split=True)):
+    if packer and (tight := tidied(within_ports, packer.run(split=True))):
         yield tight
-    if (packer is None or (connected != request.hosts).any()) and (
-        any_way := pack(request, composition)
-    ):
-        yield any_way
+    if packer is None or (connected != request.hosts).any():
+        yield from filter(None, [tidied(request, pack(request, composition))])
 
 
 def _splitting_pays(request: Request, whole: Layout, split: Layout, peak: float) -> bool:

@@ -6,19 +6,23 @@ run wastes, and, if splitting is allowed, for extra instances of a function that
 can hold.
 """
 
+import math
 from bisect import bisect_left
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from chainfit.embedding.adaptive.holes import Holes, Item
 from chainfit.embedding.network import Mask
 from chainfit.embedding.request import Request
-from chainfit.model.quantity import CPU, Resources
+from chainfit.model.quantity import CPU
 from chainfit.shaping.traffic import Composition, function_cpu, traffic_through
 
-CUT = 0.15
-CROSSING = 1.0
-INSTANCE = 0.05
+CUT = 0.08
+CROSSING = 0.55
+INSTANCE = 0.08
+ROOMY_RACK = 0.02
+"""For each host's worth of CPU free in a rack. Filling racks in turn keeps room together."""
+MOST_ROOM = 10
+COUNTS_COMPARED = 4
 
 Step = tuple[int, int, tuple[int, ...]]
 """Items from and to, and their holes: one for a run, one for each instance of a split function."""
@@ -52,17 +56,24 @@ class Runs(NamedTuple):
         )
         holes = Holes(self.request, items, usable, smallest)
         usual = self.request.ledger.usual_bandwidth or max(item.inbound for item in items) or 1
+        largest = max(self.request.ledger.largest_cpu, 1)
+        entering = [
+            ROOMY_RACK * min(sum(holes.cpu[a:b]) / largest, MOST_ROOM) for a, b in holes.racks
+        ]
         ways: list[dict[tuple[int, int], Way]] = [{} for _ in range(len(items) + 1)]
         for start, item in enumerate(items):
             if start and not ways[start]:
                 continue
             # Chains that carry more than is usual here get the locality, lighter ones the scraps.
-            traffic = min(max(item.inbound / usual, 0.1), 4) if start else 0
+            traffic = min(max(item.inbound / usual, 0.3), 2) ** 2 if start else 0
             cheapest: Way = min(ways[start].values(), default=(0, (), ()))
-            crossing: Way = (cheapest[0] + CROSSING * traffic, cheapest[1], cheapest[2])
-            for rack in holes.racks:
+            crossing = cheapest[0] + CROSSING * traffic
+            pieces = self._pieces(item) if split else []
+            for rack, room in zip(holes.racks, entering, strict=True):
                 way = ways[start].get(rack)
-                cost, taken, steps = way if way and way[0] <= crossing[0] else crossing
+                cost, taken, steps = (
+                    way if way and way[0] <= crossing + room else (crossing + room, *cheapest[1:])
+                )
                 cost += CUT * traffic
                 end = start + 1
                 while end < len(ways) and (fit := holes.best_for_run(rack, start, end, taken)):
@@ -74,15 +85,18 @@ class Runs(NamedTuple):
                             (*steps, (start, end, fit[:1])),
                         )
                     end += 1
-                if split and end == start + 1:
-                    for more, pieces in self._splits(holes, rack, start, taken):
-                        rival = ways[end].get(rack)
-                        if rival is None or cost + more < rival[0]:
-                            ways[end][rack] = (
-                                cost + more,
-                                taken + pieces,
-                                (*steps, (start, end, pieces)),
-                            )
+                if (
+                    pieces
+                    and end == start + 1
+                    and (cut := _cheapest_split(holes, rack, start, pieces, taken))
+                ):
+                    rival = ways[end].get(rack)
+                    if rival is None or cost + cut[0] < rival[0]:
+                        ways[end][rack] = (
+                            cost + cut[0],
+                            taken + cut[1],
+                            (*steps, (start, end, cut[1])),
+                        )
         if not ways[-1]:
             return None
         hosts: dict[str, list[int]] = {}
@@ -93,37 +107,45 @@ class Runs(NamedTuple):
                 )
         return hosts
 
-    def _splits(
-        self, holes: Holes, rack: tuple[int, int], at: int, taken: tuple[int, ...]
-    ) -> Iterator[tuple[float, tuple[int, ...]]]:
-        """For the lowest few counts that fit the rack, their cost and the holes they fill best."""
-        function, _, inbound = self.items[at]
-        cpu, (first, last), found = holes.cpu, rack, 0
-        total = function_cpu(self.request.chain.spec, function, inbound)
-        if function.min_instances > 1 or sum(cpu[first:last]) < total:
-            return
-        for count in range(2, function.most_instances + 1):
+    def _pieces(self, item: Item) -> list[tuple[int, int]]:
+        """The counts that the item may be split into, each with the CPU of one piece."""
+        function, whole, inbound = item
+        total, found = function_cpu(self.request.chain.spec, function, inbound), []
+        for count in range(2, function.most_instances + 1) if function.min_instances == 1 else ():
             each = self.request.shaper.size(function, total, count)
-            if each is None or each[CPU] > cpu[last - 1] or not self._like_whole(at, each):
-                continue
-            piece, pieces, cost = each[CPU] or 1, list[int](), INSTANCE * (count - 1)
-            fitting = (
-                h for h in range(bisect_left(cpu, piece, first, last), last) if h not in taken
-            )
-            for _, hole in sorted((cpu[hole] % piece, hole) for hole in fitting):
-                copies = min(cpu[hole] // piece, count - len(pieces))
-                if not holes.only_cpu:
-                    copies = min(copies, holes.copies(hole, at, at + 1))
-                pieces += [hole] * int(copies)
-                cost += holes.waste(cpu[hole] - copies * piece) if copies else 0
-                if len(pieces) == count:
-                    yield cost, tuple(pieces)
-                    found += 1
-                    break
-            if found == 4:
-                return
+            # The holes know what the whole function needs besides CPU, which a flavor may change.
+            if each and (
+                len(each) == 1 or all(n <= whole.get(r, 0) for r, n in each.items() if r != CPU)
+            ):
+                found.append((count, each[CPU] or 1))
+        return found
 
-    def _like_whole(self, at: int, piece: Resources) -> bool:
-        """The holes know what the whole function needs besides CPU, which a flavor may change."""
-        whole = self.items[at].resources
-        return len(piece) == 1 or all(n <= whole.get(r, 0) for r, n in piece.items() if r != CPU)
+
+def _cheapest_split(
+    holes: Holes,
+    rack: tuple[int, int],
+    at: int,
+    pieces: list[tuple[int, int]],
+    taken: tuple[int, ...],
+) -> tuple[float, tuple[int, ...]] | None:
+    """Of the lowest few counts that fit the rack, the cheapest, and its holes."""
+    cpu, (first, last), best, found = holes.cpu, rack, None, 0
+    for count, piece in pieces:
+        smallest = bisect_left(cpu, piece, first, last)
+        if sum(cpu[smallest:last]) < count * piece:
+            continue
+        chosen, cost = list[int](), INSTANCE * (count - 1)
+        for _, hole in sorted(
+            [(cpu[h] % piece, h) for h in range(smallest, last) if h not in taken]
+        ):
+            copies = min(cpu[hole] // piece, count - len(chosen))
+            if not holes.only_cpu:
+                copies = min(copies, holes.copies(hole, at, at + 1))
+            chosen += [hole] * int(copies)
+            cost += holes.waste(cpu[hole] - copies * piece) if copies else 0
+            if len(chosen) == count:
+                best, found = min(best or (math.inf, ()), (cost, tuple(chosen))), found + 1
+                break
+        if found == COUNTS_COMPARED:
+            break
+    return best

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+CLUSTER := --inventory examples/clusters/fragmented.yaml
+
+.PHONY: demo test test-labs lint pins
+
+demo: $(READY)
+	$(BIN)/chainfit status $(CLUSTER)
+	@echo; echo "Whole functions fit nowhere:"
+	$(BIN)/chainfit plan examples/web-shield.yaml $(CLUSTER) --policy baseline || [ $$? = 3 ]
+	@echo; echo "Split, they do:"
+	$(BIN)/chainfit plan examples/web-shield.yaml $(CLUSTER)
+
+test: $(READY)
+	$(BIN)/pytest -q -n 2
+
+test-labs: $(READY)
+	$(BIN)/pytest -q -m lab --durations=10 tests/labs
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Moves constraints.txt to the newest versions that pyproject.toml allows.
+pins:
+	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	$(PYTHON) -m venv "$$scratch"; "$$scratch/bin/pip" install -q -e '.[dev]'; \
+	"$$scratch/bin/pip" list --format=freeze --exclude chainfit --exclude pip > constraints.txt
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	touch $@
