@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from http import HTTPStatus
+from typing import TYPE_CHECKING
 
 from chainfit.adapter import Progress, Source, silent
 from chainfit.errors import InputError, PlatformError
@@ -27,6 +28,9 @@ from chainfit_adapters.kubernetes.removal import remove_all_but
 from chainfit_adapters.kubernetes.requests import amounts
 from chainfit_adapters.kubernetes.rollout import Rollouts
 from chainfit_adapters.load import Reading, with_measured_load
+
+if TYPE_CHECKING:
+    from chainfit.controller.ports import Check, Wake, Watched
 
 UNFINISHED_PODS = "status.phase!=Succeeded,status.phase!=Failed"
 
@@ -130,6 +134,11 @@ class KubernetesAdapter:
         edit = marks.close_for_maintenance if closed else marks.open_after_maintenance
         if not marks.edit_node(self.api, host, edit):
             raise PlatformError(f"there is no node named {host}")
+
+    def watched(self, wake: "Wake", check: "Check") -> "Watched":
+        from chainfit_adapters.kubernetes.watched import WatchedAdapter
+
+        return WatchedAdapter(self.api.connection, self.namespace, self._settings, wake, check)
 
     def close(self) -> None:
         self.api.connection.close()

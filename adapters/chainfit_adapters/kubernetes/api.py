@@ -5,6 +5,7 @@ import random
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from http import HTTPStatus
 from typing import Any, NamedTuple
 from urllib.parse import quote, urlencode
@@ -13,6 +14,7 @@ import orjson
 import urllib3
 
 from chainfit.errors import PlatformError
+from chainfit.model.document import API_VERSION
 from chainfit_adapters.kubernetes.connection import Connection
 from chainfit_adapters.kubernetes.objects import MANAGER, Object
 from chainfit_adapters.transfer import read_body
@@ -43,8 +45,11 @@ DEPLOYMENT = Kind("Deployment", "apps/v1", "deployments")
 SERVICE = Kind("Service", "v1", "services")
 CONFIG_MAP = Kind("ConfigMap", "v1", "configmaps")
 BUDGET = Kind("PodDisruptionBudget", "policy/v1", "poddisruptionbudgets")
+OLD_BUDGET = BUDGET._replace(api_version="policy/v1beta1")
+SERVICE_CHAIN = Kind("ServiceChain", API_VERSION, "servicechains")
 NODE_METRICS = Kind("NodeMetrics", "metrics.k8s.io/v1beta1", "nodes")
 MADE = {kind.name: kind for kind in (DEPLOYMENT, SERVICE, CONFIG_MAP)}
+_WRITTEN = MADE | {kind.name: kind for kind in (NODE, SERVICE_CHAIN)}
 
 
 class ApiError(PlatformError):
@@ -63,8 +68,12 @@ class Api:
     """Every call can be repeated safely, and is, within `timeout` seconds in all."""
 
     def __init__(self, connection: Connection, timeout: float) -> None:
-        self.connection, self._timeout = connection, timeout
+        self.connection, self.timeout = connection, timeout
         self._before_write: Callable[[], None] | None = None
+        self.check: Callable[[bool], None] = lambda writing: None
+        """Called before every request. It refuses by raising."""
+        self.wrote: Callable[[str, Object | None, bool], None] = lambda kind, item, deleted: None
+        """Told of each write to an object, with None for it where the outcome is unknown."""
 
     def guarded(self, before_write: Callable[[], None] | None) -> "Api":
         """One that calls the check before each attempt to write. The check refuses by raising."""
@@ -114,17 +123,19 @@ class Api:
         except ApiError as error:
             if error.status != HTTPStatus.NOT_FOUND:
                 raise
-        return list(self.items(BUDGET._replace(api_version="policy/v1beta1"), namespace))
+        return list(self.items(OLD_BUDGET, namespace))
 
     def apply(self, item: Object) -> Object:
         """Server-side, taking over any field that someone else has set."""
         query = {"fieldManager": MANAGER, "force": "true", "fieldValidation": "Strict"}
-        return self.call("PATCH", _path_of(item), query, item, "application/apply-patch+yaml")
+        return self._write("PATCH", item, "", query, item, "application/apply-patch+yaml")
 
-    def merge(self, item: Object, changes: Object) -> Object:
+    def merge(self, item: Object, changes: Object, subresource: str = "") -> Object:
         """With a resourceVersion among the changes, raises ApiError 409 if that is outdated."""
         query = {"fieldManager": MANAGER}
-        return self.call("PATCH", _path_of(item), query, changes, "application/merge-patch+json")
+        return self._write(
+            "PATCH", item, subresource, query, changes, "application/merge-patch+json"
+        )
 
     def delete(self, item: Object) -> None:
         """Only this very object, if it was read from the server, never a later namesake."""
@@ -132,10 +143,45 @@ class Api:
         if uid := item["metadata"].get("uid"):
             options["preconditions"] = {"uid": uid}
         try:
-            self.call("DELETE", _path_of(item), body=options)
+            self._write("DELETE", item, "", None, options)
         except ApiError as error:
             if error.status not in (HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT):
                 raise
+        self.wrote(item["kind"], item, True)
+
+    def _write(self, method: str, item: Object, subresource: str, *request: Any) -> Object:
+        try:
+            answer = self.call(method, _path_of(item) + subresource, *request)
+        except ApiError as error:
+            if error.status is None or error.status >= HTTPStatus.INTERNAL_SERVER_ERROR:
+                self.wrote(item["kind"], None, False)
+            raise
+        if method != "DELETE":
+            self.wrote(item["kind"], answer, False)
+        return answer
+
+    def watch(self, kind: Kind, version: str, seconds: int, **selectors: str) -> Iterator[Object]:
+        """Events after `version`. Raises ApiError unless the server ends it within `seconds`."""
+        query = {"watch": "true", "allowWatchBookmarks": "true", "resourceVersion": version}
+        target = f"{kind.path()}?{urlencode({**query, **selectors, 'timeoutSeconds': seconds})}"
+        left, pending = seconds + min(self.timeout, _CONNECT_SECONDS), b""
+        deadline = time.monotonic() + 2 * left
+        with self._reaching():
+            response = self._request("GET", target, None, {}, left)
+            if response.status != HTTPStatus.OK:
+                answer = _parsed(read_body(response, left, _LARGEST_ANSWER))
+                raise _refusal(self.connection.server, response, answer or {})
+            try:
+                while chunk := response.read1(2**18):
+                    *lines, pending = (pending + chunk).split(b"\n")
+                    yield from map(_event, filter(None, lines))
+                    if time.monotonic() > deadline or len(pending) > _LARGEST_ANSWER:
+                        raise TimeoutError("the watch does not end")
+            except BaseException:
+                response.close()
+                raise
+            finally:
+                response.release_conn()
 
     def call(
         self,
@@ -145,12 +191,13 @@ class Api:
         body: Any = None,
         content_type: str = "application/json",
     ) -> Object:
-        deadline = time.monotonic() + self._timeout
+        deadline = time.monotonic() + self.timeout
         target = f"{path}?{urlencode(query)}" if query else path
         payload = None if body is None else orjson.dumps(body)
         attempt = 0
         while True:
             attempt += 1
+            self.check(method != "GET")
             if method != "GET" and self._before_write:
                 self._before_write()
             try:
@@ -168,28 +215,11 @@ class Api:
         self, method: str, target: str, payload: bytes | None, content_type: str, deadline: float
     ) -> Object:
         server = self.connection.server
-        headers = self.connection.headers() | {
-            "Accept": "application/json",
-            "Accept-Encoding": "gzip",
-            "Content-Type": content_type,
-            "User-Agent": MANAGER,
-        }
-        left = max(deadline - time.monotonic(), min(self._timeout, 1))
-        try:
-            response = self.connection.pool.request(
-                method,
-                server + target,
-                body=payload,
-                headers=headers,
-                timeout=urllib3.Timeout(connect=min(left, _CONNECT_SECONDS), read=left),
-                retries=False,
-                preload_content=False,
-            )
+        headers = {"Accept-Encoding": "gzip", "Content-Type": content_type}
+        left = max(deadline - time.monotonic(), min(self.timeout, 1))
+        with self._reaching():
+            response = self._request(method, target, payload, headers, left)
             content = read_body(response, left, _LARGEST_ANSWER)
-        except (OSError, urllib3.exceptions.HTTPError) as error:
-            raise ApiError(f"cannot reach Kubernetes at {server}: {_cause(error)}", None) from None
-        except ValueError:  # its message would show the header
-            raise PlatformError("the Kubernetes token is not one line of text") from None
         answer = _parsed(content)
         if response.status >= HTTPStatus.MULTIPLE_CHOICES:
             raise _refusal(server, response, answer or {})
@@ -197,13 +227,49 @@ class Api:
             raise PlatformError(f"{server} is not a Kubernetes API server: it does not answer JSON")
         return answer
 
+    def _request(
+        self, method: str, target: str, payload: bytes | None, more: dict[str, str], seconds: float
+    ) -> urllib3.BaseHTTPResponse:
+        usual = {"Accept": "application/json", "User-Agent": MANAGER}
+        return self.connection.pool.request(
+            method,
+            self.connection.server + target,
+            body=payload,
+            headers=self.connection.headers() | usual | more,
+            timeout=urllib3.Timeout(connect=min(seconds, _CONNECT_SECONDS), read=seconds),
+            retries=False,
+            preload_content=False,
+        )
+
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, urllib3.exceptions.HTTPError) as error:
+            if isinstance(error, TimeoutError | urllib3.exceptions.ReadTimeoutError):
+                self.connection.pool.clear()  # the idle connections are likely as dead
+            server = self.connection.server
+            raise ApiError(f"cannot reach Kubernetes at {server}: {_cause(error)}", None) from None
+        except ValueError:  # its message would show the header
+            raise PlatformError("the Kubernetes token is not one line of text") from None
+
+
+def _event(line: bytes) -> Object:
+    event = _parsed(line)
+    if event is None:
+        raise ApiError("a watch sent something that is not JSON", None)
+    if event.get("type") == "ERROR":
+        status = event["object"]
+        raise ApiError(f"Kubernetes ended a watch: {status.get('message')}", status.get("code"))
+    return event
+
 
 def _path_of(item: Object) -> str:
-    kind, metadata = (MADE | {NODE.name: NODE})[item["kind"]], item["metadata"]
+    kind, metadata = _WRITTEN[item["kind"]], item["metadata"]
     return kind.path(metadata.get("namespace", ""), metadata["name"])
 
 
-def _parsed(content: bytearray) -> Object | None:
+def _parsed(content: bytes | bytearray) -> Object | None:
     try:
         answer = orjson.loads(content)
     except orjson.JSONDecodeError:

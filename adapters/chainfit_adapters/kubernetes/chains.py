@@ -3,8 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from chainfit.errors import PlatformError
+from chainfit.model.chain import ChainKey
 from chainfit.model.names import short_name
 from chainfit.model.placement import Instance, Placement
 from chainfit.model.quantity import CPU
@@ -21,6 +23,17 @@ from chainfit_adapters.kubernetes.nodes import Pod
 from chainfit_adapters.kubernetes.objects import Identity, Object, identity, labels_of
 
 _TRUST = {"ConfigMap": 2, "Service": 1, "Deployment": 0}
+
+
+class _Known(NamedTuple):
+    inputs: object
+    placement: Placement
+    outdated: set[str]
+    warnings: list[str]
+
+
+Memo = dict[ChainKey, _Known]
+"""Lets a cache skip the chains whose objects are the very same as last time."""
 
 
 class Namespace:
@@ -100,8 +113,29 @@ class Namespace:
         pods = (p for p in self.pods.get(instance.name, ()) if p.revision == revision_of(live))
         return max((p for p in pods if p.node == instance.host), key=_readiness, default=None)
 
-    def observed(self, recorded: Placement, complete: bool) -> Placement:
+    def observed(self, recorded: Placement, complete: bool, memo: Memo | None = None) -> Placement:
         """`complete` is whether Services and ConfigMaps were read, so that an absence is a loss."""
+        if memo is None:
+            return self._observed(recorded, complete)
+        names, chain = [instance.name for instance in recorded.instances], recorded.key.name
+        inputs = (
+            self._by_chain[short_name(chain)],
+            [(self.live.get(("Deployment", n)), self.live.get(("ConfigMap", n))) for n in names],
+            [self.pods.get(name) for name in names],
+            self.shared_by(chain),
+            self.budgets,
+        )
+        known = memo.get(recorded.key)
+        if known is None or known.inputs != inputs:
+            warned = len(self.warnings)
+            placement = self._observed(recorded, complete)
+            outdated = self._outdated.intersection(names)
+            known = memo[recorded.key] = _Known(inputs, placement, outdated, self.warnings[warned:])
+        self._outdated |= known.outdated
+        self.warnings += known.warnings
+        return known.placement
+
+    def _observed(self, recorded: Placement, complete: bool) -> Placement:
         placement = replace(recorded, instances=tuple(map(self._as_pinned, recorded.instances)))
         try:
             wanted = unrecorded_objects(placement, routes_among(self.live, placement))
@@ -111,8 +145,9 @@ class Namespace:
         instances = list(map(self._with_state, placement.instances, wanted.deployments))
         if complete and (fault := self._unfinished(placement, wanted)):
             self.warnings.append(f"chain {placement.key}: {fault}; apply the chain to mend that")
-            if all(instance.state != "missing" for instance in instances):
-                instances[0] = _missing(instances[0])  # a chain has no state but its instances'
+            if all(instance.state == "ready" for instance in instances):
+                # A chain has no state but its instances'. A `missing` one might be moved.
+                instances[0] = instances[0]._replace(state="starting", hold=fault)
         return replace(placement, instances=tuple(instances))
 
     def _as_pinned(self, instance: Instance) -> Instance:

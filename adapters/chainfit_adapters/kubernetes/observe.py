@@ -11,7 +11,7 @@ from chainfit.model.placement import Placement
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host, Substrate
-from chainfit_adapters.kubernetes.chains import Namespace
+from chainfit_adapters.kubernetes.chains import Memo, Namespace
 from chainfit_adapters.kubernetes.nodes import Pod, read_node, read_pod, with_pods
 from chainfit_adapters.kubernetes.objects import (
     API_VERSIONS,
@@ -38,7 +38,7 @@ def snapshot_from_objects(
     `complete` promises that all our Services and ConfigMaps are among them, so that one which is
     absent has been lost. Raises InputError for a malformed object.
     """
-    cluster = _Cluster(settings, time.time() if now is None else now)
+    cluster = Cluster(settings, time.time() if now is None else now)
     for item in objects:
         try:
             cluster.add(item)
@@ -75,8 +75,11 @@ def _reading(what: str) -> Iterator[None]:
         raise _malformed(what, error) from None
 
 
-class _Cluster:
-    def __init__(self, settings: Settings, now: float) -> None:
+class Cluster:
+    """Gathers objects, or what a cache has already read from them, into a Snapshot."""
+
+    def __init__(self, settings: Settings, now: float, memo: Memo | None = None) -> None:
+        self._memo = memo
         self._settings, self._now = settings.kubernetes, now
         self._hosts: dict[str, Host] = {}
         self._pods: dict[tuple[str, str], Pod] = {}
@@ -91,16 +94,21 @@ class _Cluster:
         if kind == "Pod":
             key = namespace, str(metadata["name"])
             if key not in self._pods and (pod := read_pod(item)):
-                self._pods[key] = pod
-                if pod.revision:
-                    self._namespace(namespace).pods[labels_of(item).get(INSTANCE, "")].append(pod)
+                self.add_pod(key, labels_of(item).get(INSTANCE, ""), pod)
         elif kind == "Node":
-            host = read_node(item, self._settings, self._now)
-            self._hosts[host.name] = host
+            self.add_host(read_node(item, self._settings, self._now))
         elif kind == "PodDisruptionBudget":
             self._namespace(namespace).budgets.append(item)
         elif kind in API_VERSIONS and is_ours(item):
             self._namespace(namespace).add(item)
+
+    def add_host(self, host: Host) -> None:
+        self._hosts[host.name] = host
+
+    def add_pod(self, key: tuple[str, str], instance: str, pod: Pod) -> None:
+        self._pods[key] = pod
+        if pod.revision:
+            self._namespace(key[0]).pods[instance].append(pod)
 
     def snapshot(self, complete: bool) -> Snapshot:
         chains: list[Placement] = []
@@ -108,8 +116,11 @@ class _Cluster:
         for _, namespace in sorted(self._namespaces.items()):
             for recorded in namespace.recorded():
                 with _reading(f"an object of chain {recorded.key}"):
-                    chains.append(namespace.observed(recorded, complete))
+                    chains.append(namespace.observed(recorded, complete, self._memo))
             warnings += namespace.warnings
+        if self._memo:
+            for key in self._memo.keys() - {placement.key for placement in chains}:
+                del self._memo[key]
         hosts = self._hosts_beside(Snapshot(Substrate(()), tuple(chains)))
         return Snapshot(
             Substrate(hosts), tuple(chains), KubernetesPlatform(), tuple(dict.fromkeys(warnings))

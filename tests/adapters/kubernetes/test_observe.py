@@ -129,7 +129,10 @@ def test_the_loss_of_any_one_object_shows_as_drift(subject):
     made = [item for item in objects if is_ours(item) and item["kind"] != "Pod"]
     assert len(made) >= 4
     for lost in made:
-        assert "missing" in states([item for item in objects if item is not lost])
+        found = states([item for item in objects if item is not lost])
+        # Only an instance that is really gone may be planned onto another node.
+        assert ("missing" if lost["kind"] == "Deployment" else "starting") in found
+        assert lost["kind"] == "Deployment" or "missing" not in found
 
 
 def test_a_half_finished_move_holds_room_on_both_hosts():

@@ -1,0 +1,141 @@
+"""The adapter of a controller: it observes from watches, and makes resources own their objects."""
+
+import threading
+import time
+from typing import Any, NamedTuple
+
+from chainfit.adapter import Progress, silent
+from chainfit.controller.ports import Check, Wake
+from chainfit.errors import InputError, PlatformError
+from chainfit.model.placement import Placement
+from chainfit.model.settings import Settings
+from chainfit.model.snapshot import Snapshot
+from chainfit.model.substrate import Host
+from chainfit_adapters.kubernetes import objects
+from chainfit_adapters.kubernetes.adapter import UNFINISHED_PODS, KubernetesAdapter, WriteCheck
+from chainfit_adapters.kubernetes.api import BUDGET, MADE, NODE, OLD_BUDGET, POD, Api
+from chainfit_adapters.kubernetes.chains import Memo
+from chainfit_adapters.kubernetes.connection import Connection
+from chainfit_adapters.kubernetes.lease import LeaseElection
+from chainfit_adapters.kubernetes.nodes import Pod, read_node, read_pod
+from chainfit_adapters.kubernetes.objects import Object
+from chainfit_adapters.kubernetes.observe import Cluster
+from chainfit_adapters.kubernetes.reflector import Reflector
+from chainfit_adapters.kubernetes.resources import Resources, owner_of
+
+_LOAD_SECONDS = 15
+"""How long measured load is reused while nothing else changes."""
+
+
+class _Node(NamedTuple):
+    host: Host
+    unready: Object | None
+    """The object, where the mere passing of time will make the host count as down."""
+
+
+class WatchedAdapter(KubernetesAdapter):
+    def __init__(
+        self, connection: Connection, namespace: str, settings: Settings, wake: Wake, check: Check
+    ) -> None:
+        super().__init__(connection, namespace, settings)
+        self._reader, self._wake = Api(connection, self.api.timeout), wake
+        self.api.check, self.api.wrote = check, self._wrote
+        self._changes = object()
+        """Replaced whenever a cache changes."""
+        self._observing, self._memo = threading.Lock(), Memo()
+        self._last: tuple[object, float, Snapshot] | None = None
+        reader, changed = self._reader, self._changed
+        self._nodes = Reflector(reader, (NODE,), self._node, changed)
+        self._pods = Reflector(reader, (POD,), _pod, changed, fieldSelector=UNFINISHED_PODS)
+        self._objects_of = {
+            name: Reflector(reader, (kind,), _kept, changed, labelSelector=objects.OURS)
+            for name, kind in MADE.items()
+        } | {BUDGET.name: Reflector(reader, (BUDGET, OLD_BUDGET), _kept, changed)}
+        self._reflectors: dict[str, Reflector[Any]] = {
+            NODE.name: self._nodes,
+            POD.name: self._pods,
+            **self._objects_of,
+        }
+        self.refresh()
+
+    def _node(self, item: Object) -> _Node:
+        host = read_node(item, self._settings.kubernetes, time.time())
+        ready = objects.holds(item, "Ready") or not objects.condition(item, "Ready")
+        return _Node(host, None if ready or host.down else item)
+
+    def _changed(self, before: object, after: object) -> None:
+        self._changes = object()
+        self._wake(urgent=False)
+
+    def _wrote(self, kind: str, item: Object | None, deleted: bool) -> None:
+        if reflector := self._reflectors.get(kind):
+            if item is None:
+                reflector.restart()
+            else:
+                reflector.wrote(item, deleted)
+            self._changes = object()
+
+    def refresh(self) -> None:
+        for reflector in self._reflectors.values():
+            reflector.restart()
+
+    def observe(self) -> Snapshot:
+        with self._observing:
+            for reflector in self._reflectors.values():
+                reflector.require_current(self.api.timeout)
+            changes, now = self._changes, time.monotonic()
+            if not self._last or self._last[0] != changes or now >= self._last[1]:
+                snapshot, lasts = self._snapshot()
+                self._last = changes, now + lasts, self.with_load(snapshot)
+            return self._last[2]
+
+    def _snapshot(self) -> tuple[Snapshot, float]:
+        """With the seconds for which it holds if no event comes."""
+        patience, now = self.api.timeout, time.time()
+        cluster, lasts = Cluster(self._settings, now, self._memo), _LOAD_SECONDS
+        for host, unready in self._nodes.values(patience).values():
+            if unready:
+                host, lasts = read_node(unready, self._settings.kubernetes, now), 0
+            cluster.add_host(host)
+        for reflector in self._objects_of.values():
+            for item in reflector.values(patience).values():
+                cluster.add(item)
+        for key, (instance, pod) in self._pods.values(patience).items():
+            cluster.add_pod(key, instance, pod)
+        try:
+            return cluster.snapshot(complete=True), lasts
+        except InputError as error:
+            raise PlatformError(str(error)) from None
+
+    def apply(
+        self,
+        placement: Placement,
+        progress: Progress = silent,
+        *,
+        owner: Object | None = None,
+        before_write: WriteCheck | None = None,
+    ) -> None:
+        owner = owner or owner_of(placement)
+        super().apply(placement, progress, owner=owner, before_write=before_write)
+
+    def resources(self) -> Resources:
+        resources = Resources(self.api, self._reader, self._wake)
+        self._reflectors[resources.reflector.kind.name] = resources.reflector
+        resources.reflector.restart()
+        return resources
+
+    def election(self, source: str) -> LeaseElection:
+        return LeaseElection(self.api.connection, self.namespace, source, self._settings.controller)
+
+    def close(self) -> None:
+        for reflector in self._reflectors.values():
+            reflector.stop()
+
+
+def _pod(item: Object) -> tuple[str, Pod] | None:
+    pod = read_pod(item)
+    return (objects.labels_of(item).get(objects.INSTANCE, ""), pod) if pod else None
+
+
+def _kept(item: Object) -> Object:
+    return item

@@ -1,0 +1,5 @@
+apiVersion: chainfit.io/v1alpha1
+kind: Settings
+spec:
+  policy: adaptive
+  # controller: {consolidateEvery: 1h}

@@ -1,0 +1,235 @@
+"""Decides what each chain needs, and starts the jobs that place, update, repair and remove."""
+
+import logging
+import time
+from dataclasses import replace
+
+from chainfit import deploy
+from chainfit.controller.context import Context, progress_of
+from chainfit.controller.jobs import Claim, Job, claims_of, with_promises
+from chainfit.controller.pacing import LONGEST_PAUSE, Alarm
+from chainfit.controller.ports import Interrupted
+from chainfit.controller.tracks import Attempt, Track, failed_hosts
+from chainfit.errors import ChainfitError
+from chainfit.model.chain import ServiceChain
+from chainfit.model.plan import Decision, Rejection
+from chainfit.model.snapshot import Snapshot
+from chainfit.model.wording import some_of
+from chainfit.planner import Planner
+
+log = logging.getLogger("chainfit")
+
+_LEAST_RUN = 3.0
+"""Seconds for which a job may finish what is no longer wanted, which is tidier than stopping."""
+_PLANNING_SECONDS = 2.0
+"""In one cycle. The remaining chains come in the next, on a newer observation."""
+
+
+class Changes:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._explaining = False
+        self._down_at_start: dict[Job, set[str]] = {}
+
+    def interrupt_outdated(self, observed: Snapshot, alarm: Alarm) -> None:
+        """A wait for a bad image must not delay its correction, nor a failover."""
+        for track in self._context.tracks.values():
+            if (job := track.job) and job in self._down_at_start:
+                newly_down = failed_hosts(job.promises[0], observed) - self._down_at_start[job]
+                if (track.outdated or newly_down) and alarm.reached(job.started + _LEAST_RUN):
+                    job.interrupted = True
+
+    def remove_gone(self, alarm: Alarm) -> None:
+        context = self._context
+        for key, track in context.tracks.items():
+            if not track.declaration.gone or track.job:
+                continue
+            if context.dry_run:
+                track.change.planned = (
+                    "it would be left" if track.conflict else "it would be deleted"
+                )
+            elif (
+                alarm.reached(track.change.not_before)
+                and context.jobs.claimed.isdisjoint(claims_of(key, track.running))
+                and context.jobs.has_room(context.settings.controller.workers, alarm.reached)
+            ):
+                self._start_removal(track, alarm.now)
+
+    def _start_removal(self, track: Track, now: float) -> None:
+        context, declaration, attempt = self._context, track.declaration, track.change
+        ours, progress = not track.conflict, progress_of(declaration.key)
+
+        def work() -> None:
+            if ours and context.source.may_delete(declaration):
+                context.adapter.delete(declaration.key, progress)
+                progress("deleted")
+            context.source.release(declaration)
+
+        def finished(error: Exception | None) -> None:
+            track.job = None
+            attempt.ended(error, context.clock())
+            context.count("delete", error)
+            context.room.grew()
+
+        claims = claims_of(declaration.key, track.running)
+        track.job = context.jobs.start(Job(work, finished, claims), now)
+
+    def place_due(self, observed: Snapshot, alarm: Alarm) -> None:
+        """Running chains first, then by priority and age."""
+        context, planner = self._context, None
+        due = [(t, a) for t in context.tracks.values() if (a := t.due(alarm, context.room.version))]
+        reserved = set(context.jobs.claimed)
+        deadline = context.clock() + _PLANNING_SECONDS
+        for track, attempt in sorted(due, key=lambda entry: _turn(*entry)):
+            if not context.jobs.has_room(context.settings.controller.workers, alarm.reached):
+                return
+            if context.clock() > deadline and not context.dry_run:
+                alarm.again()
+                return
+            if reserved.isdisjoint(claims_of(track.declaration.key, track.running)):
+                if planner is None:
+                    expected = with_promises(observed, context.jobs.promises())
+                    planner = Planner(expected, context.settings, explain=False)
+                if decision := self._decide(planner, track, attempt, alarm):
+                    self._act(decision, track, attempt, reserved, observed)
+                    if track.job and len(track.job.claims) > 1:
+                        planner = None  # a shared instance that is resized holds its old room too
+
+    def _decide(
+        self, planner: Planner, track: Track, attempt: Attempt, alarm: Alarm
+    ) -> Decision | None:
+        context, began = self._context, time.perf_counter()
+        try:
+            decision = planner.place(_subject(track, attempt))
+        except Exception as error:  # one chain must not end the cycle of all
+            if not isinstance(error, ChainfitError):
+                log.exception("unexpected failure", extra={"chain": str(track.declaration.key)})
+            attempt.rejection = None
+            attempt.ended(error, alarm.now)
+            alarm.reached(attempt.not_before)
+            context.metrics.decisions.labels("failed", "policy").inc()
+            return None
+        took = time.perf_counter() - began
+        context.metrics.decision_seconds.observe(took)
+        if decision.rejection is None:
+            attempt.rejection = None
+            return decision
+        self._note_rejection(attempt, decision.rejection, alarm.now)
+        attempt.not_before = alarm.now + max(1, 20 * took)
+        if track.repair and attempt is track.change:
+            alarm.again()
+        return None
+
+    def _note_rejection(self, attempt: Attempt, rejection: Rejection, now: float) -> None:
+        """Its figures change with every pod, so the wording is renewed only now and then."""
+        former, room = attempt.rejection, self._context.room.version
+        old = now >= attempt.rejected_at + LONGEST_PAUSE
+        if former is None or former.cause != rejection.cause:
+            self._context.metrics.decisions.labels("rejected", rejection.cause).inc()
+        if (
+            former is None
+            or former.cause != rejection.cause
+            or (old and _differ(former, rejection))
+        ):
+            attempt.rejection, attempt.explained = rejection, False
+        if old or former is None:
+            attempt.rejected_at = now
+        attempt.room, attempt.error, attempt.planned = room, "", ""
+
+    def _act(
+        self,
+        decision: Decision,
+        track: Track,
+        attempt: Attempt,
+        reserved: set[Claim],
+        observed: Snapshot,
+    ) -> None:
+        assert decision.placement
+        context = self._context
+        result = "repaired" if attempt is track.repair else _RESULTS[decision.change]
+        if result == "repaired" and decision.change == "unchanged" and decision.placement.ready:
+            attempt.error = "the failover setting keeps its instances there"
+            attempt.not_before = context.clock() + LONGEST_PAUSE / 10
+        elif context.dry_run:
+            if not attempt.planned:
+                context.metrics.decisions.labels(result, "").inc()
+            hosts = dict.fromkeys(instance.host for instance in decision.placement.instances)
+            attempt.planned = f"it would be {result} on {some_of(list(hosts))}"
+        else:
+            claims = claims_of(decision.chain.key, track.running, decision.placement)
+            if reserved.isdisjoint(claims):
+                self.start_apply(decision, track, attempt, result, observed)
+            # If it waits for its turn at a shared instance, so do those planned on top of it.
+            reserved |= claims
+
+    def start_apply(
+        self, decision: Decision, track: Track, attempt: Attempt, result: str, observed: Snapshot
+    ) -> None:
+        assert decision.placement
+        context, declaration = self._context, track.declaration
+        placement = replace(decision.placement, origin=declaration.origin)
+
+        def work() -> None:
+            context.source.claim(declaration)
+            stamped = decision._replace(placement=placement)
+            deploy.carry_out(context.adapter, stamped, progress_of(placement.key))
+
+        def finished(error: Exception | None) -> None:
+            del self._down_at_start[job]
+            track.job, track.outdated = None, False
+            attempt.ended(error, context.clock())
+            context.count("apply", error)
+            if not isinstance(error, Interrupted):
+                context.metrics.decisions.labels(*(_FAILED if error else (result, ""))).inc()
+            if error or result != "placed":
+                context.room.grew()
+
+        job = Job(work, finished, claims_of(placement.key, track.running, placement), (placement,))
+        self._down_at_start[job] = failed_hosts(placement, observed)
+        track.job, track.outdated = job, False
+        context.jobs.start(job, context.clock())
+
+    def explain_one(self, expected: Snapshot, alarm: Alarm) -> None:
+        """Finding a remedy is slow, so it is done once, and beside the loop."""
+        context = self._context
+        unexplained = (
+            (track, attempt)
+            for track in context.tracks.values()
+            for attempt in (track.change if track.differs else None, track.repair)
+            if attempt and attempt.rejection and not attempt.explained
+        )
+        if self._explaining or (found := next(unexplained, None)) is None:
+            return
+        attempt, chain, asked = found[1], _subject(*found), found[1].rejection
+        cluster, answers = replace(expected, warnings=()), list[Rejection | None]()
+
+        def work() -> None:
+            answers.append(Planner(cluster, context.settings).place(chain).rejection)
+
+        def finished(error: Exception | None) -> None:
+            self._explaining = False
+            if answers and answers[0] and attempt.rejection is asked:
+                attempt.rejection = answers[0]
+
+        self._explaining = attempt.explained = True
+        context.jobs.start(Job(work, finished), alarm.now)
+
+
+_RESULTS = {"new": "placed", "updated": "updated", "repaired": "repaired", "unchanged": "adopted"}
+_FAILED = ("failed", "platform")
+
+
+def _differ(a: Rejection, b: Rejection) -> bool:
+    return not a.reason.startswith(b.reason)
+
+
+def _subject(track: Track, attempt: Attempt) -> ServiceChain:
+    running = track.running.chain if track.running else None
+    chain = track.declaration.chain if attempt is track.change else running
+    assert chain
+    return chain
+
+
+def _turn(track: Track, attempt: Attempt) -> tuple[object, ...]:
+    priority, declaration = _subject(track, attempt).spec.priority, track.declaration
+    return track.running is None, -priority, declaration.since, declaration.key

@@ -1,0 +1,39 @@
+"""What all parts of the loop work with."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from chainfit.adapter import Adapter, Progress
+from chainfit.controller.jobs import Jobs
+from chainfit.controller.metrics import Metrics, Operation
+from chainfit.controller.ports import ChainSource
+from chainfit.controller.room import Room
+from chainfit.controller.tracks import Track
+from chainfit.errors import PlatformError
+from chainfit.model.chain import ChainKey
+from chainfit.model.settings import Settings
+
+log = logging.getLogger("chainfit")
+
+
+@dataclass
+class Context:
+    adapter: Adapter
+    source: ChainSource
+    settings: Settings
+    jobs: Jobs
+    metrics: Metrics
+    clock: Callable[[], float]
+    """Monotonic, in seconds."""
+    dry_run: bool = False
+    tracks: dict[ChainKey, Track] = field(default_factory=dict)
+    room: Room = field(default_factory=Room)
+
+    def count(self, operation: Operation, error: Exception | None) -> None:
+        if isinstance(error, PlatformError):
+            self.metrics.platform_errors.labels(operation).inc()
+
+
+def progress_of(key: ChainKey) -> Progress:
+    return lambda message: log.info(message, extra={"chain": str(key)})

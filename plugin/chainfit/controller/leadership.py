@@ -1,0 +1,75 @@
+"""Whether this replica leads. The lead lapses by the local clock, even while a renewal hangs."""
+
+import logging
+import random
+import threading
+from collections.abc import Callable
+
+from chainfit.controller.ports import Election
+from chainfit.errors import ChainfitError
+
+log = logging.getLogger("chainfit")
+
+_TRUSTED_SHARE = 2 / 3
+"""Of the lease. The rest is for writes under way to land before a successor begins."""
+_RENEWALS = 7
+
+
+class Leadership:
+    def __init__(
+        self,
+        election: Election,
+        duration: float,
+        clock: Callable[[], float],
+        wake: Callable[[], None],
+        failed: Callable[[], None],
+    ) -> None:
+        self._election, self._duration, self._clock = election, duration, clock
+        self._wake, self._failed = wake, failed
+        self._term, self._until = 0, float("-inf")
+        self._said = ""
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._keep_up, name="election", daemon=True)
+
+    def term(self) -> int | None:
+        return self._term if self._clock() < self._until else None
+
+    def renew(self) -> None:
+        began = self._clock()
+        try:
+            won = self._election.campaign()
+        except Exception as error:  # this thread must outlive any fault of a backend
+            self._failed()
+            known = isinstance(error, ChainfitError)
+            self._say(f"the election fails: {error if known else repr(error)}", logging.WARNING)
+            return
+        if won and self.term() is None:
+            self._term += 1
+            self._said = ""
+        self._until = began + self._duration * _TRUSTED_SHARE if won else float("-inf")
+        self._say("leading" if won else "standing by", logging.INFO)
+
+    def _say(self, message: str, level: int) -> None:
+        if message != self._said:
+            self._said = message
+            log.log(level, message)
+            self._wake()
+
+    def _keep_up(self) -> None:
+        while not self._stopping.is_set():
+            self.renew()
+            self._stopping.wait(self._duration / _RENEWALS * random.uniform(0.8, 1))
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self, hand_over: bool) -> None:
+        """Without `hand_over` the lease runs out, which gives writes under way time to land."""
+        self._stopping.set()
+        self._thread.join(self._duration / 3)
+        led, self._until = self.term() is not None, float("-inf")
+        if led and hand_over and not self._thread.is_alive():
+            try:
+                self._election.resign()
+            except ChainfitError as error:
+                log.warning("cannot hand over the lead: %s", error)
