@@ -103,6 +103,25 @@ def test_chains_that_share_an_instance_take_turns_and_it_shrinks_when_one_leaves
     assert rig.adapter.observe().usage["h0"]["cpu"] == 2000
 
 
+def test_the_wait_for_a_chain_that_stays_unready_gives_way_to_one_that_shares_with_it(tmp_path):
+    rig = Rig(tmp_path, 8)
+    rig.declare(sharing("sick"))
+    rig.run()
+    observe, sick = rig.adapter.observe, rig.running()["sick"]
+    sick = sick.with_instance(sick.instances[0]._replace(state="starting"))
+    rig.adapter.observe = lambda: observe().with_chains([sick])
+    rig.holding = True
+    rig.run(30)
+    (waiting,) = rig.context.jobs.active
+    assert not waiting.interrupted
+    rig.declare(sharing("new"))
+    rig.run(3)
+    rig.adapter.writes.clear()
+    rig.let_go()
+    rig.run(1)
+    assert rig.adapter.writes == [("apply", "new")]
+
+
 def test_failures_are_retried_ever_more_slowly_and_not_before_the_platform_wishes(tmp_path):
     rig = Rig(tmp_path, 4)
     rig.adapter.faults = {

@@ -1,5 +1,7 @@
 """The adapter: Placement and Nova say what there is, Heat deploys, Nova migrates."""
 
+from collections.abc import Callable
+
 from chainfit.adapter import Progress, Source, silent
 from chainfit.errors import StalePlanError
 from chainfit.model.chain import ChainKey
@@ -72,6 +74,9 @@ class OpenStackAdapter:
 
     def set_maintenance(self, host: str, closed: bool) -> None:
         self._deployer.hosts.set_maintenance(host, closed)
+
+    def guard(self, check: Callable[[bool], None]) -> None:
+        self._api.check = check
 
     def close(self) -> None:
         self._api.close()

@@ -93,6 +93,8 @@ class Api:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._pool = ThreadPoolExecutor(_WORKERS, thread_name_prefix="openstack")
+        self.check: Callable[[bool], None] = lambda writing: None
+        """Called before every request. It refuses by raising."""
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
@@ -162,6 +164,7 @@ class Api:
         self, service: Service, method: str, path: str, version: str | None = None, **content: Any
     ) -> Json:
         name = NAMES[service]
+        self.check(method != "GET")
         try:
             response = getattr(self._connection, service).request(
                 path,

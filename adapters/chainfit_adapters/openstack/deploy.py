@@ -205,7 +205,8 @@ def _essence(placement: Placement | None) -> object:
         return None
     instances = [(i.name, i.function, i.ordinal, i.load) for i in placement.instances]
     links = [(link.source, link.target, link.bps) for link in placement.links]
-    return placement.chain.as_written(), placement.platform, placement.stages, instances, links
+    chain = placement.chain.as_written()
+    return chain, placement.origin, placement.platform, placement.stages, instances, links
 
 
 def _runs(template: Template, running: Deployed | None) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from chainfit import deploy
 from chainfit.controller.context import Context, progress_of
-from chainfit.controller.jobs import Claim, Job, claims_of, with_promises
+from chainfit.controller.jobs import SLOW_SECONDS, Job, claims_of, with_promises
 from chainfit.controller.pacing import LONGEST_PAUSE, Alarm
 from chainfit.controller.ports import Interrupted
 from chainfit.controller.tracks import Attempt, Track, failed_hosts
@@ -48,12 +48,13 @@ class Changes:
                 track.change.planned = (
                     "it would be left" if track.conflict else "it would be deleted"
                 )
-            elif (
-                alarm.reached(track.change.not_before)
-                and context.jobs.claimed.isdisjoint(claims_of(key, track.running))
-                and context.jobs.has_room(context.settings.controller.workers, alarm.reached)
-            ):
+            elif not context.jobs.claimed.isdisjoint(claims := claims_of(key, track.running)):
+                context.jobs.make_way(claims, alarm.reached)
+            elif alarm.reached(track.change.not_before) and self._has_room(alarm):
                 self._start_removal(track, alarm.now)
+
+    def _has_room(self, alarm: Alarm) -> bool:
+        return self._context.jobs.has_room(self._context.settings.controller.workers, alarm.reached)
 
     def _start_removal(self, track: Track, now: float) -> None:
         context, declaration, attempt = self._context, track.declaration, track.change
@@ -81,19 +82,28 @@ class Changes:
         reserved = set(context.jobs.claimed)
         deadline = context.clock() + _PLANNING_SECONDS
         for track, attempt in sorted(due, key=lambda entry: _turn(*entry)):
-            if not context.jobs.has_room(context.settings.controller.workers, alarm.reached):
+            if not self._has_room(alarm):
                 return
             if context.clock() > deadline and not context.dry_run:
                 alarm.again()
                 return
-            if reserved.isdisjoint(claims_of(track.declaration.key, track.running)):
+            claims = claims_of(track.declaration.key, track.running)
+            if reserved.isdisjoint(claims):
                 if planner is None:
                     expected = with_promises(observed, context.jobs.promises())
                     planner = Planner(expected, context.settings, explain=False)
-                if decision := self._decide(planner, track, attempt, alarm):
-                    self._act(decision, track, attempt, reserved, observed)
-                    if track.job and len(track.job.claims) > 1:
+                decision = self._decide(planner, track, attempt, alarm)
+                if decision is None or not self._is_to_be_applied(decision, track, attempt):
+                    continue
+                claims |= claims_of(track.declaration.key, decision.placement)
+                if reserved.isdisjoint(claims):
+                    self.start_apply(decision, track, attempt, observed)
+                    if len(claims) > 1:
                         planner = None  # a shared instance that is resized holds its old room too
+                # If it waits for its turn at a shared instance, so do those planned on top of it.
+                reserved |= claims
+            if not track.job and _is_pressing(track, attempt, observed):
+                context.jobs.make_way(claims, alarm.reached)
 
     def _decide(
         self, planner: Planner, track: Track, attempt: Attempt, alarm: Alarm
@@ -136,38 +146,27 @@ class Changes:
             attempt.rejected_at = now
         attempt.room, attempt.error, attempt.planned = room, "", ""
 
-    def _act(
-        self,
-        decision: Decision,
-        track: Track,
-        attempt: Attempt,
-        reserved: set[Claim],
-        observed: Snapshot,
-    ) -> None:
+    def _is_to_be_applied(self, decision: Decision, track: Track, attempt: Attempt) -> bool:
         assert decision.placement
-        context = self._context
-        result = "repaired" if attempt is track.repair else _RESULTS[decision.change]
+        context, result = self._context, _result(decision, track, attempt)
         if result == "repaired" and decision.change == "unchanged" and decision.placement.ready:
             attempt.error = "the failover setting keeps its instances there"
             attempt.not_before = context.clock() + LONGEST_PAUSE / 10
-        elif context.dry_run:
+            return False
+        if context.dry_run:
             if not attempt.planned:
                 context.metrics.decisions.labels(result, "").inc()
             hosts = dict.fromkeys(instance.host for instance in decision.placement.instances)
             attempt.planned = f"it would be {result} on {some_of(list(hosts))}"
-        else:
-            claims = claims_of(decision.chain.key, track.running, decision.placement)
-            if reserved.isdisjoint(claims):
-                self.start_apply(decision, track, attempt, result, observed)
-            # If it waits for its turn at a shared instance, so do those planned on top of it.
-            reserved |= claims
+        return not context.dry_run
 
     def start_apply(
-        self, decision: Decision, track: Track, attempt: Attempt, result: str, observed: Snapshot
+        self, decision: Decision, track: Track, attempt: Attempt, observed: Snapshot
     ) -> None:
         assert decision.placement
         context, declaration = self._context, track.declaration
         placement = replace(decision.placement, origin=declaration.origin)
+        result = _result(decision, track, attempt)
 
         def work() -> None:
             context.source.claim(declaration)
@@ -181,10 +180,15 @@ class Changes:
             context.count("apply", error)
             if not isinstance(error, Interrupted):
                 context.metrics.decisions.labels(*(_FAILED if error else (result, ""))).inc()
+            elif job.only_waits:
+                attempt.not_before = context.clock() + SLOW_SECONDS
+            if error is None:
+                track.applied_at = context.clock()
             if error or result != "placed":
                 context.room.grew()
 
         job = Job(work, finished, claims_of(placement.key, track.running, placement), (placement,))
+        job.only_waits = result == "repaired" and decision.change == "unchanged"
         self._down_at_start[job] = failed_hosts(placement, observed)
         track.job, track.outdated = job, False
         context.jobs.start(job, context.clock())
@@ -217,6 +221,14 @@ class Changes:
 
 _RESULTS = {"new": "placed", "updated": "updated", "repaired": "repaired", "unchanged": "adopted"}
 _FAILED = ("failed", "platform")
+
+
+def _result(decision: Decision, track: Track, attempt: Attempt) -> str:
+    return "repaired" if attempt is track.repair else _RESULTS[decision.change]
+
+
+def _is_pressing(track: Track, attempt: Attempt, observed: Snapshot) -> bool:
+    return attempt is track.change or bool(track.running and failed_hosts(track.running, observed))
 
 
 def _differ(a: Rejection, b: Rejection) -> bool:

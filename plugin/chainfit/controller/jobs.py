@@ -41,6 +41,8 @@ class Job:
     """Called by the loop, before the first observation that has all that the job did."""
     claims: frozenset[Claim] = frozenset()
     promises: tuple[Placement, ...] = ()
+    only_waits: bool = False
+    """For instances that may never turn ready, so it gives way to work that needs its claims."""
     started: float = 0
     interrupted: bool = False
     error: Exception | None = None
@@ -66,6 +68,11 @@ class Jobs:
     def has_room(self, workers: int, alarm_reached: Callable[[float], bool]) -> bool:
         young = sum(not alarm_reached(job.started + SLOW_SECONDS) for job in self.active)
         return young < workers and len(self.active) < MOST_JOBS
+
+    def make_way(self, claims: frozenset[Claim], alarm_reached: Callable[[float], bool]) -> None:
+        for job in self.active:
+            if job.only_waits and job.claims & claims and alarm_reached(job.started + SLOW_SECONDS):
+                job.interrupted = True
 
     def start(self, job: Job, now: float) -> Job:
         job.started = now

@@ -180,7 +180,7 @@ class Service:
         pause = backoff(self._failures, wish, longest=self._options.interval)
         self._stopping.wait(pause if wish else min(pause, 0.5))
         if not wish:
-            self._wake.wait(max(pause - 0.5, 0), gather=pause)
+            self._wake.wait(max(pause - 0.5, 0), gather=0)
 
 
 def run(adapter: Adapter, settings: Settings, options: Options) -> None:

@@ -1,5 +1,6 @@
 """What the controller remembers of a chain between cycles. Losing it costs only a retry."""
 
+import math
 from dataclasses import dataclass, field
 
 from chainfit.controller.jobs import Job
@@ -67,6 +68,9 @@ class Track:
     job: Job | None = None
     outdated: bool = False
     """The job works towards something that is no longer wanted."""
+    applied_at: float = -math.inf
+    settling: bool = False
+    """It was applied so recently that a cache may not show it ready yet."""
     logged: tuple[State, str] | None = None
 
     def update(self, declaration: Declaration, observed: Snapshot, now: float) -> None:
@@ -87,6 +91,7 @@ class Track:
             or running.chain.spec != chain.spec
         )
         self.ailment = _ailment(running, observed) if running else ""
+        self.settling = now < self.applied_at + PATIENCE
         if self.job:
             return
         if not (self.differs or declaration.gone):
@@ -126,7 +131,7 @@ class Track:
             return "deploying" if self.job else "pending", ""
         if not self.ailment:
             return "running", ""
-        if self.job and not self.repair:
+        if self.settling or (self.job and not self.repair):
             return "deploying", ""
         return "degraded", "; ".join(filter(None, (self.ailment, repair.trouble, repair.planned)))
 

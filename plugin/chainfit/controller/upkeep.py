@@ -101,9 +101,9 @@ class Upkeep:
             if self._is_free(placement):
                 track, decision = (
                     context.tracks[placement.key],
-                    Decision(placement.chain, placement),
+                    Decision(placement.chain, placement, change="updated"),
                 )
-                self._changes.start_apply(decision, track, self._trimming, "updated", expected)
+                self._changes.start_apply(decision, track, self._trimming, expected)
             elif placement.key in context.tracks:
                 self._trimmed_for = -1
 

@@ -6,8 +6,9 @@ import pytest
 import yaml
 
 from chainfit import load_chains, parse_chain
-from chainfit_adapters.kubernetes.api import DEPLOYMENT, NODE, SERVICE, SERVICE_CHAIN
+from chainfit_adapters.kubernetes.api import DEPLOYMENT, NODE, SERVICE, SERVICE_CHAIN, ApiError
 from chainfit_adapters.kubernetes.objects import RELEASED, holds, labels_of
+from chainfit_adapters.kubernetes.reflector import Reflector
 from tests.builders import EXAMPLES, chain_document, function
 from tests.controller.process import write
 from tests.labs.kubernetes.cluster import Gaps
@@ -26,6 +27,9 @@ from tests.labs.kubernetes.steps import NEVER_READY
 from tests.labs.waiting import eventually
 
 pytestmark = [pytest.mark.lab, pytest.mark.kubernetes]
+
+HOLD = ("--type=merge", "-p", '{"spec": {"holderIdentity": "other", "leaseDurationSeconds": 900}}')
+FREE = ("--type=merge", "-p", '{"spec": {"holderIdentity": ""}}')
 
 
 def small(name, cpu=1, **fields):
@@ -96,6 +100,41 @@ def test_a_resource_runs_is_mended_settles_and_leaves_nothing(cluster, tmp_path)
         assert not controller.said("forbidden")
 
 
+def test_a_dry_run_reports_and_writes_nothing(cluster, tmp_path):
+    cluster.add_node("n1")
+    with installed(cluster, tmp_path) as start:
+        declare(cluster, small("web"))
+        controller = start("--dry-run", "--interval", "100ms")
+        eventually(lambda: controller.said("it would be placed on n1"))
+        more_cycles(controller, 5)
+        (resource,) = cluster.api.items(SERVICE_CHAIN, cluster.namespace)
+        assert "status" not in resource and "finalizers" not in resource["metadata"]
+        assert not cluster.versions()
+        assert not cluster.kubectl("-n", "chainfit-system", "get", "leases", "-o", "name")
+
+
+def test_a_watch_that_has_expired_is_followed_by_a_new_list(cluster, tmp_path, monkeypatch):
+    refusals, watch = [], cluster.api.watch
+
+    def too_late_at_first(kind, version, seconds):
+        try:
+            yield from watch(kind, version if refusals else "1", seconds)
+        except ApiError as error:
+            refusals.append(error.status)
+            raise
+
+    monkeypatch.setattr(cluster.api, "watch", too_late_at_first)
+    with installed(cluster, tmp_path):
+        cache = Reflector(cluster.api, (SERVICE_CHAIN,), dict, lambda *_: None)
+        cache.restart()
+        try:
+            assert eventually(lambda: refusals) == [410]
+            declare(cluster, small("web"))
+            eventually(lambda: (cluster.namespace, "web") in cache.values(60))
+        finally:
+            cache.stop()
+
+
 def test_a_broken_chain_holds_up_neither_others_nor_its_own_correction(cluster, tmp_path):
     cluster.add_node("n1")
     with installed(cluster, tmp_path) as start:
@@ -116,10 +155,15 @@ def test_only_a_deletion_that_is_meant_deletes(cluster, tmp_path):
     pods = cluster.pod_ids()
     with installed(cluster, tmp_path) as start:
         first = start()
-        declare(cluster, small("manual", 2), small("handed"), small("kept"))
+        declare(
+            cluster,
+            small("manual", 2),
+            small("handed"),
+            small("kept", kubernetes={"args": ["", "a"]}),
+        )
         assert "chainfit apply" in reaches(cluster, "manual", "Conflict")["message"]
         reaches(cluster, "handed", "Running")
-        reaches(cluster, "kept", "Running")
+        assert reaches(cluster, "kept", "Running")["observedGeneration"] == 1
         assert pods.items() < cluster.pod_ids().items()
         pods = cluster.pod_ids()
         first.process.terminate()
@@ -160,10 +204,6 @@ def test_a_leader_that_is_cut_off_turns_unready_and_writes_no_more(cluster, tmp_
         new.kill()
         cluster.kubectl("-n", "chainfit-system", "patch", "lease", "chainfit", *FREE)
         reaches(cluster, "web", "Running")
-
-
-HOLD = ("--type=merge", "-p", '{"spec": {"holderIdentity": "other", "leaseDurationSeconds": 900}}')
-FREE = ("--type=merge", "-p", '{"spec": {"holderIdentity": ""}}')
 
 
 def test_a_folder_is_placed_and_consolidated_without_a_gap(cluster, tmp_path):
