@@ -145,9 +145,10 @@ class Namespace:
         instances = list(map(self._with_state, placement.instances, wanted.deployments))
         if complete and (fault := self._unfinished(placement, wanted)):
             self.warnings.append(f"chain {placement.key}: {fault}; apply the chain to mend that")
-            if all(instance.state == "ready" for instance in instances):
-                # A chain has no state but its instances'. A `missing` one might be moved.
-                instances[0] = instances[0]._replace(state="starting", hold=fault)
+            if all(instance.state != "missing" for instance in instances):
+                first = instances[0]  # a chain has no state but its instances'
+                drifted = first._replace(state="drifted", hold=fault)
+                instances[0] = _missing(first) if first.state == "waiting" else drifted
         return replace(placement, instances=tuple(instances))
 
     def _as_pinned(self, instance: Instance) -> Instance:

@@ -36,4 +36,4 @@ class Context:
 
 
 def progress_of(key: ChainKey) -> Progress:
-    return lambda message: log.info(message, extra={"chain": str(key)})
+    return lambda message: log.info(message.removeprefix(f"{key}: "), extra={"chain": str(key)})

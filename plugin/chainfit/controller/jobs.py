@@ -123,7 +123,7 @@ def with_promises(observed: Snapshot, promises: Iterable[Placement]) -> Snapshot
         return observed
     retiring: dict[str, Counter[str]] = defaultdict(Counter)
     for old in _replaced(observed, promises):
-        if old.state in ("ready", "starting") and old.host in hosts and not old.rented:
+        if old.state not in ("waiting", "missing") and old.host in hosts and not old.rented:
             retiring[old.host].update(old.resources)
             if PODS in hosts[old.host].capacity:
                 retiring[old.host][PODS] += 1

@@ -61,6 +61,7 @@ class Leadership:
             self._stopping.wait(self._duration / _RENEWALS * random.uniform(0.8, 1))
 
     def start(self) -> None:
+        log.info("waiting for the election")
         self._thread.start()
 
     def stop(self, hand_over: bool) -> None:

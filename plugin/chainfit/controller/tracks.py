@@ -158,6 +158,8 @@ def _ailment(running: Placement, observed: Snapshot) -> str:
     if down := failed_hosts(running, observed):
         return f"hosts are down or gone: {some_of(sorted(down))}"
     for instance in running.instances:
+        if instance.state == "drifted" and instance.hold:
+            return instance.hold
         if instance.state != "ready":
             held = f" ({instance.hold})" if instance.hold else ""
             return f"{instance.name} is {instance.state}{held}"

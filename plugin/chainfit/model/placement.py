@@ -7,8 +7,11 @@ from chainfit.model.chain import ChainKey, ChainSpec, ServiceChain, Workload
 from chainfit.model.quantity import Resources
 
 Role = Literal["function", "balancer", "merger"]
-State = Literal["ready", "starting", "waiting", "missing"]
-"""`starting` holds its resources, `waiting` has none yet, `missing` is gone or altered."""
+State = Literal["ready", "starting", "waiting", "missing", "drifted"]
+"""`starting` holds its resources, `waiting` has none yet, `missing` is gone or altered.
+
+`drifted` runs and may stay where it is, but something else of its chain is gone or altered.
+"""
 
 
 class Instance(NamedTuple):

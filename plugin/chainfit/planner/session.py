@@ -68,7 +68,7 @@ class Planner:
             return self._decide(request, self._reviser, "updated")
         if lost:
             return self._decide(request, self._reviser, "repaired")
-        drifted = any(instance.state == "missing" for instance in previous.instances)
+        drifted = any(i.state in ("missing", "drifted") for i in previous.instances)
         notes = notes_on(request, previous) if self._explain else ()
         figures = figures_of(previous, ledger)
         return Decision(

@@ -131,7 +131,7 @@ def test_the_loss_of_any_one_object_shows_as_drift(subject):
     for lost in made:
         found = states([item for item in objects if item is not lost])
         # Only an instance that is really gone may be planned onto another node.
-        assert ("missing" if lost["kind"] == "Deployment" else "starting") in found
+        assert ("missing" if lost["kind"] == "Deployment" else "drifted") in found
         assert lost["kind"] == "Deployment" or "missing" not in found
 
 

@@ -78,6 +78,7 @@ def test_a_resource_runs_is_mended_settles_and_leaves_nothing(cluster, tmp_path)
         cluster.kubectl("cordon", "n1", "n2")
         cluster.kubectl("delete", "service", "web-entry-0")
         eventually(lambda: "web-entry-0" in cluster.ours(SERVICE))
+        assert controller.said("Service web-entry-0 is missing")
         cluster.kubectl("uncordon", "n1", "n2")
         web["spec"]["functions"][0]["maxInstanses"] = web["spec"]["functions"][0].pop(
             "maxInstances"
