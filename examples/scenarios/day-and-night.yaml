@@ -3,7 +3,6 @@
 apiVersion: chainfit.io/v1alpha1
 kind: Scenario
 spec:
-  repeats: 2
   policies:
     - {name: "a=1 masrn, none", policy: masrn, power: {}, consolidation: {power: &flat {idle: 1000, peak: 1000}}}
     - name: a=1 masrn, eta

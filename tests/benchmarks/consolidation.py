@@ -64,7 +64,8 @@ def speed():
         started = time.process_time()
         result = consolidate(snapshot, settings(consolidation={"maxMoves": budget}))
         print(
-            f"5,000 hosts, 20,000 instances, budget {budget}: {time.process_time() - started:.1f} s,",
+            f"5,000 hosts, 20,000 instances, budget {budget}:",
+            f"{time.process_time() - started:.1f} s,",
             end=" ",
         )
         print(f"{len(result.migrations)} moves, {len(result.released_hosts)} hosts freed")

@@ -30,9 +30,7 @@ def score(files):
 
 
 def compare(folder, seeds):
-    print(
-        "demands     seed  accepted (pooled)  CPU (pooled)   instances  hosts  racks  seconds (greedy)"
-    )
+    print("demands     seed  accepted (pooled) CPU (pooled)   instances  hosts  racks  s (greedy)")
     for flags in ((), ("--continuous",)):
         for seed in seeds:
             files = workload(folder, "--seed", seed, *flags)
@@ -49,7 +47,8 @@ def compare(folder, seeds):
                 f" {ours['accepted']:.2%} ({ours['accepted_pooled']:.2%})",
                 f" {ours['cpu_admitted']:.2%} ({ours['cpu_admitted_pooled']:.2%})",
                 f" {ours['instances_per_function']:.3f}      {hosts:.2f}   {racks:.2f}",
-                f" {run.cpu_seconds:.1f} ({greedy.cpu_seconds:.1f}; accepts {base['accepted']:.2%})",
+                f" {run.cpu_seconds:.1f} ({greedy.cpu_seconds:.1f})",
+                f"greedy accepts {base['accepted']:.2%}",
                 flush=True,
             )
 
@@ -59,7 +58,8 @@ def scale(folder):
         files = workload(folder, "--hosts", hosts, "--intervals", intervals, "--continuous")
         run, figures, requests = simulate(*files), score(files), files[1].read_text().count("\n")
         print(
-            f"{hosts} hosts, {requests} requests: {run.cpu_seconds / requests * 1000:.2f} ms each,",
+            f"{hosts} hosts, {requests} requests:",
+            f"{run.cpu_seconds / requests * 1000:.2f} ms each,",
             f"{run.megabytes:.0f} MB, accepted {figures['accepted']:.2%}",
             f"(pooled {figures['accepted_pooled']:.2%})",
         )

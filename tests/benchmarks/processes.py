@@ -1,10 +1,7 @@
 """Runs a command and measures it."""
 
-import os
 import subprocess
 import sys
-import tempfile
-import time
 from typing import NamedTuple
 
 CHAINFIT = (sys.executable, "-m", "chainfit")
@@ -17,18 +14,17 @@ class Measured(NamedTuple):
     megabytes: float
 
 
-def measure(*command, allowed=(0,)):
-    with tempfile.TemporaryFile("w+") as output:
-        started = time.perf_counter()
-        process = subprocess.Popen(list(map(str, command)), stdout=output)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = (
-            time.perf_counter() - started,
-            os.waitstatus_to_exitcode(status),
-        )
-        if process.returncode not in allowed:
-            raise subprocess.CalledProcessError(process.returncode, command)
-        output.seek(0)
-        return Measured(
-            output.read(), seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
-        )
+# A child starts out with its parent's peak memory, so a small process in between measures.
+_STOPWATCH = """
+import os, subprocess, sys, time
+started = time.perf_counter()
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)
+print(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+def measure(*command):
+    timed = [sys.executable, "-c", _STOPWATCH, *map(str, command)]
+    *lines, figures = subprocess.check_output(timed, text=True).splitlines(keepends=True)
+    return Measured("".join(lines), *map(float, figures.split()))

@@ -4,7 +4,8 @@ Instances only ever move to hosts that stay, so none moves twice, every run that
 frees a host, and repeated runs must come to rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from random import Random
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from chainfit.model.quantity import CPU
 
 MAX_REPACKED = 600
 """Instances. On more, packing them all at once gains a host in hundreds at best."""
+MIXTURES = 24
 FINEST_GRID = 4096
 
 
@@ -45,10 +47,7 @@ def _emptiest_first(evacuation: Evacuation) -> list[int]:
 def _repack(evacuation: Evacuation, count: int) -> Evacuation | None:
     ranked, residents = _emptiest_first(evacuation), evacuation.mover.residents
     free = evacuation.ledger.free(CPU)
-    # Keeping the hosts with the largest instances leaves the small ones, which pack well, to move.
-    capacity = evacuation.ledger.capacity(CPU)
-    by_largest = sorted(ranked, key=lambda host: (capacity[host], residents[host][0].cpu))
-    for leaving in (ranked[:count], by_largest[:count]):
+    for leaving in _choices(evacuation, ranked, count):
         staying = evacuation.targets()
         staying[leaving] = False
         rooms = {host: int(free[host]) for host in np.flatnonzero(staying).tolist()}
@@ -60,6 +59,19 @@ def _repack(evacuation: Evacuation, count: int) -> Evacuation | None:
                     evacuation.empty(host, evacuation.targets())
             return evacuation if emptied else None
     return None
+
+
+def _choices(evacuation: Evacuation, ranked: list[int], count: int) -> Iterator[list[int]]:
+    """Sets of hosts to empty: the emptiest, those with the smallest instances, then mixtures."""
+    residents, capacity = evacuation.mover.residents, evacuation.ledger.capacity(CPU)
+    yield ranked[:count]
+    chance = Random(0)
+    for attempt in range(MIXTURES):
+        largest = {
+            h: (capacity[h], residents[h][0].cpu * chance.uniform(1, 1 + attempt / 8))
+            for h in ranked
+        }
+        yield sorted(ranked, key=largest.__getitem__)[:count]
 
 
 def _fill(residents: list[Resident], rooms: dict[int, int]) -> dict[Resident, int] | None:

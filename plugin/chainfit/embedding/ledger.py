@@ -45,7 +45,8 @@ class Ledger:
         self.uniform = not self._largest and bool(self.admitted(UNFILTERED).all())
         """Whether an instance with no selector may go wherever there is room."""
         self.running: dict[ChainKey, Placement] = {}
-        self._bandwidth = self._functions = self._cpu = 0
+        self._bandwidth = self._functions = 0
+        self._taken: dict[str, int] = {}
         self.pools: dict[tuple[str, str], Pool] = {}
         """By namespace and name."""
         self.offer_free = {
@@ -63,14 +64,9 @@ class Ledger:
     def usual_bandwidth(self) -> float:
         return self._bandwidth / max(len(self.running), 1)
 
-    @property
-    def usual_cpu(self) -> float:
-        """Of a whole function."""
-        return self._cpu / max(self._functions, 1)
-
-    def utilization(self) -> float:
-        """Of the CPU of the open hosts."""
-        return 1 - float(self.free(CPU) @ self.open) / max(float(self.capacity(CPU) @ self.open), 1)
+    def usual(self, resource: str) -> float:
+        """What a whole function of the running chains takes, on average."""
+        return self._taken.get(resource, 0) / max(self._functions, 1)
 
     def capacity(self, resource: str) -> Vector:
         if resource not in self._capacity:
@@ -178,7 +174,9 @@ class Ledger:
     def _count(self, placement: Placement, sign: int) -> None:
         self._bandwidth += sign * placement.chain.spec.bandwidth
         self._functions += sign * len(placement.chain.spec.functions)
-        self._cpu += sign * sum(instance.resources.get(CPU, 0) for instance in placement.instances)
+        for instance in placement.instances:
+            for resource, amount in instance.resources.items():
+                self._taken[resource] = self._taken.get(resource, 0) + sign * amount
 
     def _book(self, placement: Placement, sign: int, instances: bool) -> None:
         self.network.carry(placement.links, sign)

@@ -10,42 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chainfit.embedding.adaptive.waste import Waste
 from chainfit.embedding.network import Mask
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
-from chainfit.model.quantity import CPU, PODS, Resources
+from chainfit.model.quantity import CPU, Resources
 
 MAX_RACKS = 10
-WASTE = {
-    0: 0,
-    0.04: 0.04,
-    0.07: 0.12,
-    0.12: 0.32,
-    0.17: 0.45,
-    0.25: 0.27,
-    0.35: 0.14,
-    0.5: 0.24,
-    1: 0.7,
-    2: 0.65,
-    3.3: 0.3,
-}
-"""What it costs to leave a host with so much CPU free, in units of the usual function.
-
-Next to nothing is fine. A sixth is a scrap that hardly anything will use. A third still takes a
-piece of a split function. A hole for one function, or two, will cut some chain into short runs.
-"""
-STILL_USABLE = 0.35
-LOOSE_FIT = 0.02
-"""For each share of a host left free. On a roomy cluster only this remains."""
-STRANDED = 0.5
-"""The cost of each share by which the CPU left and another resource left are out of step."""
-RIVALS = 8
+WAKING = 100.0
+RIVALS = 20
 """Holes compared where more than CPU matters."""
-
-_STEPS = 200
-_WASTE: list[float] = np.interp(
-    np.arange(int(max(WASTE) * _STEPS)) / _STEPS, list(WASTE), list(WASTE.values())
-).tolist()
 
 
 class Item(NamedTuple):
@@ -83,28 +57,15 @@ class Holes:
         """Each rack's range in the lists."""
         self.hosts: list[int] = hosts.tolist()
         self.cpu: list[float] = free[hosts].tolist()
-        usual = ledger.usual_cpu or self.cpu_before[-1] / len(items) or 1
-        self._to_steps, self._usable_from = _STEPS / usual, STILL_USABLE * usual
-        self._loose = LOOSE_FIT / max(ledger.largest_cpu, 1)
-        # Fragments start to matter at half full, and fully so at four fifths.
-        self._pressure = min(max(ledger.utilization() - 0.5, 0) / 0.3, 1)
-        self._others = [
-            (
-                r,
-                [0, *accumulate(need.get(r, 0) for need in needs)],
-                ledger.free(r)[hosts].tolist(),
-                ledger.capacity(r)[hosts].tolist(),
-            )
+        self.waste = Waste(ledger, needs)
+        self._others = {
+            r: ([0, *accumulate(need.get(r, 0) for need in needs)], ledger.free(r)[hosts].tolist())
             for r in others
-        ]
+        }
+        """For each further resource: what the items before each one need, and what is free."""
         self._allowed = [mask[hosts].tolist() for mask in allowed]
         self._asleep = ledger.released[hosts].tolist() if request.hosts is not ledger.open else []
-        self._capacity = ledger.capacity(CPU)[hosts].tolist() if others else []
         self.only_cpu = not (others or allowed or self._asleep)
-
-    def waste(self, left: float) -> float:
-        step = int(left * self._to_steps)
-        return self._pressure * _WASTE[step if step < len(_WASTE) else -1] + self._loose * left
 
     def best_for_run(
         self, rack: tuple[int, int], start: int, end: int, taken: Sequence[int]
@@ -118,12 +79,12 @@ class Holes:
             hole += 1
         if hole >= last:
             return None
-        waste = self.waste(cpu[hole] - need)
-        if cpu[hole] - need < self._usable_from:
-            roomier = bisect_left(cpu, need + self._usable_from, hole, last)
+        waste = self.waste.of_cpu(cpu[hole] - need)
+        if cpu[hole] - need < self.waste.usable_from:
+            roomier = bisect_left(cpu, need + self.waste.usable_from, hole, last)
             while roomier in taken:
                 roomier += 1
-            if roomier < last and (other := self.waste(cpu[roomier] - need)) < waste:
+            if roomier < last and (other := self.waste.of_cpu(cpu[roomier] - need)) < waste:
                 return roomier, other
         return hole, waste
 
@@ -134,25 +95,31 @@ class Holes:
         for hole in holes:
             if hole in taken or not self.copies(hole, start, end):
                 continue
-            left = self.cpu[hole] - need
-            waste = self.waste(left) + (10 if self._asleep and self._asleep[hole] else 0)
-            for resource, before, free, capacity in self._others:
-                if resource != PODS and capacity[hole]:
-                    other_left = (free[hole] - before[end] + before[start]) / capacity[hole]
-                    waste += STRANDED * abs(other_left - left / max(self._capacity[hole], 1))
+            waste = self._waste_of_all(hole, self.cpu[hole] - need, start, end)
+            if self._asleep and self._asleep[hole]:
+                waste += WAKING
+            else:
+                seen += 1
             if best is None or waste < best[1]:
                 best = (hole, waste)
-            seen += waste < 10
             if seen == RIVALS:
                 break
         return best
+
+    def _waste_of_all(self, hole: int, cpu_left: float, start: int, end: int) -> float:
+        if not self.waste.scarce:
+            return self.waste.of_cpu(cpu_left)
+        others = map(self._others.__getitem__, self.waste.scarce)
+        return self.waste.of_all(
+            [cpu_left, *(free[hole] - b[end] + b[start] for b, free in others)]
+        )
 
     def copies(self, hole: int, start: int, end: int) -> float:
         """How many times over the hole holds what these items need besides CPU."""
         if self._allowed and not all(allowed[hole] for allowed in self._allowed[start:end]):
             return 0
         most = float("inf")
-        for _, before, free, _ in self._others:
+        for before, free in self._others.values():
             if (need := before[end] - before[start]) and free[hole] < most * need:
                 most = max(free[hole] // need, 0)
         return most

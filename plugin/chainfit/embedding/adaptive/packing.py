@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chainfit.embedding.adaptive.counts import fewest_that_fit
 from chainfit.embedding.adaptive.layout import Layout, with_balancers
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function, Workload
@@ -74,9 +75,18 @@ class Packer:
     def run(self, split: bool) -> Layout | None:
         if split and all(f.min_instances == f.most_instances for f, _, _ in self._items):
             return None
+        if not all(self._has_room_alone(item) for item in self._items):
+            return None
         small = len(self._request.hosts) <= SMALL_CLUSTER and not self._request.hurried
         self._steps, self._split = MAX_STEPS_IF_SMALL if small else MAX_STEPS, split
         return self._place(0)
+
+    def _has_room_alone(self, item: _Item) -> bool:
+        """Spares the search from finding that out again below every choice for the others."""
+        function, cpu, _ = item
+        return (
+            not function.per_instance or fewest_that_fit(self._request, function, cpu) is not None
+        )
 
     def _counts(self, function: Function) -> range:
         most = function.most_instances if self._split else function.min_instances

@@ -16,10 +16,10 @@ from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU
 from chainfit.shaping.traffic import Composition, function_cpu, traffic_through
 
-CUT = 0.08
-CROSSING = 0.55
-INSTANCE = 0.08
-ROOMY_RACK = 0.02
+CUT = 0.13
+CROSSING = 1.0
+INSTANCE = 0.17
+ROOMY_RACK = 0.03
 """For each host's worth of CPU free in a rack. Filling racks in turn keeps room together."""
 MOST_ROOM = 10
 COUNTS_COMPARED = 4
@@ -142,7 +142,7 @@ def _cheapest_split(
             if not holes.only_cpu:
                 copies = min(copies, holes.copies(hole, at, at + 1))
             chosen += [hole] * int(copies)
-            cost += holes.waste(cpu[hole] - copies * piece) if copies else 0
+            cost += holes.waste.of_cpu(cpu[hole] - copies * piece) if copies else 0
             if len(chosen) == count:
                 best, found = min(best or (math.inf, ()), (cost, tuple(chosen))), found + 1
                 break
