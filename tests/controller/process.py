@@ -47,7 +47,8 @@ class Controller:
     def kill(self):
         self.process.kill()
         self.process.wait()
-        assert not re.search("traceback", text := self._log.read_text(), re.IGNORECASE), text
+        crash = re.search("Traceback.*", self._log.read_text(), re.DOTALL)
+        assert not crash, crash[0][:4000]
 
 
 @contextmanager

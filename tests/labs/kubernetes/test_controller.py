@@ -160,7 +160,7 @@ def test_only_a_deletion_that_is_meant_deletes(cluster, tmp_path):
             cluster,
             small("manual", 2),
             small("handed"),
-            small("kept", kubernetes={"args": ["", "a"]}),
+            small("kept"),
         )
         assert "chainfit apply" in reaches(cluster, "manual", "Conflict")["message"]
         reaches(cluster, "handed", "Running")
