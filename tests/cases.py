@@ -109,6 +109,7 @@ def random_chain(chance, name, snapshot, most_functions=3, splitting=True):
         **some(chance, 0.6, merger={"image": "example.com/merger:1", "cpu": "100m"}),
         **some(chance, 0.6, ingress={"at": chance.sample(places, chance.randint(1, 2))}),
         **some(chance, 0.6, egress=exits),
+        **some(chance, 0.3, revenue=40),
         **some(chance, 0.25, maxHops=chance.randint(2, 7)),
         **some(chance, 0.25, maxDelay=f"{chance.randint(3, 8)}ms"),
     )

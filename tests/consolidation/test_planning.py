@@ -205,3 +205,10 @@ def test_drain_uses_any_host_and_is_whole_or_nothing():
     stuck = drain(snapshot.with_hosts([replace(asleep, released=False)]), "h0")
     assert (stuck.migrations, stuck.released_hosts) == ((), ())
     assert "cannot be drained" in stuck.notes[0]
+
+
+def test_an_overfull_host_takes_nothing_and_stops_nothing():
+    overfull = host("overfull", 1, used={"cpu": 2})
+    chains = single("a", 5), single("b", 5), single("c", 1)
+    result = consolidated(scattered(*chains, hosts=[8, 8, 8, overfull]))
+    assert result.released_hosts == ("h2",)

@@ -64,3 +64,9 @@ def test_a_split_function_is_not_shared_and_the_plan_says_so():
     decision = decide(cluster(1, 1), user("a", 2, maxInstances=2))
     assert not any(instance.shared for instance in decision.placement.instances)
     assert "nat is not shared" in decision.notes[-1]
+
+
+def test_the_old_copy_of_a_grown_instance_keeps_its_room_for_the_rest_of_the_plan():
+    snapshot = running(cluster(3, platform=SURGING), user("a", 1))
+    result = plan(snapshot, [user("b", 1), chain("other", function("f", 1))])
+    assert [bool(decision.placement) for decision in result.decisions] == [True, False]

@@ -89,7 +89,7 @@ def _fill(residents: list[Resident], rooms: dict[int, int]) -> dict[Resident, in
 def _fullest_subset(largest_first: list[Resident], room: int) -> list[Resident]:
     """Subset sum on a bit set. It holds the largest that fits, and small ones only if it must."""
     fitting = [resident for resident in largest_first if resident.cpu <= room]
-    if sum(resident.cpu for resident in fitting) <= room:
+    if not fitting or sum(resident.cpu for resident in fitting) <= room:
         return fitting
     first, *rest = fitting
     grid = max(int(np.gcd.reduce([r.cpu for r in fitting])), room // FINEST_GRID, 1)

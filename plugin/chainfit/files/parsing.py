@@ -64,7 +64,7 @@ class Parsed:
 
     @property
     def kind(self) -> str:
-        return str(self.data.get("kind", "")) if isinstance(self.data, dict) else ""
+        return str(self.data.get("kind") or "") if isinstance(self.data, dict) else ""
 
     def child(self, step: str | int) -> "Parsed":
         line = self.line if self.json_text else line_of(self.data, (step,), self.line)

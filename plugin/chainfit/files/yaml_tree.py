@@ -5,6 +5,7 @@ them a meaning, repeated keys must be seen, and depth and aliases must be bounde
 anything.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,11 @@ MAX_ALIASED_VALUES = 2_000_000
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
+_LIKELY_CAUSES = (
+    ("[\t\xa0]", "replace tabs and no-break spaces with plain spaces"),
+    ("^```", "remove the Markdown fence"),
+    (r"^\s*//", "comments begin with #, not //"),
+)
 _NULLS = ("", "~", "null", "Null", "NULL")
 _TAGS = {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "map", "seq")}
 
@@ -81,12 +87,13 @@ class TreeReader:
 
     def _syntax_error(self, error: yaml.MarkedYAMLError) -> Unreadable:
         line = error.problem_mark.line if error.problem_mark else 0
-        content = "".join(self._text.split("\n", line + 1)[line : line + 1])
-        advice = "check the indentation, brackets and quotes here and just above"
         if "nesting depth" in str(error.problem):  # the scanner reads ahead, and may see it first
             return Unreadable(line + 1, _TOO_DEEP)
-        if "\t" in content or "\xa0" in content:
-            advice = "replace tabs and no-break spaces with plain spaces"
+        nearby = "\n".join(self._text.split("\n", line + 1)[max(line - 2, 0) : line + 1])
+        advice = next(
+            (advice for signs, advice in _LIKELY_CAUSES if re.search(signs, nearby, re.MULTILINE)),
+            "check the indentation, brackets and quotes here and just above",
+        )
         return Unreadable(line + 1, f"not valid YAML ({error.problem}); {advice}")
 
     def _value(self, event: yaml.Event, at: Location) -> Any:

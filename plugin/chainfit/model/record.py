@@ -1,7 +1,7 @@
 """A placement as it is stored: in the mock's state, in annotations, in stacks, in snapshots.
 
-Whatever a release has written must open in every later one. A change to these classes needs a new
-FORMAT and a migration in `read_record`.
+Whatever a release has written must open in every later one. A change to what a release stores needs
+a new FORMAT and a migration in `read_record`.
 """
 
 from typing import Any

@@ -13,6 +13,7 @@ from chainfit.errors import InputError, UnsafePlanError
 from chainfit.model.chain import ChainKey, ServiceChain
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Change, Decision, Plan, Rejection
+from chainfit.model.quantity import Resources
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.planner.health import lost_instances
@@ -126,8 +127,10 @@ class Planner:
         self._verifier.admit(placement)
         figures = figures_of(placement, ledger)
         notes = notes_on(request, placement) if self._explain else ()
+        retiring = self._retiring(request, outcome)
         ledger.add(placement)
-        self._hold_retiring(request.previous, outcome)
+        for name, resources in retiring:
+            ledger.take(name, resources)
         hosts = dict.fromkeys(ledger.index[instance.host] for instance in placement.instances)
         wakes = [host for host in hosts if ledger.released[host]]
         for host in wakes:
@@ -154,14 +157,29 @@ class Planner:
             return find_remedy(widest, rejection, policy)
         return rejection
 
-    def _hold_retiring(self, previous: Placement | None, embedding: Embedding) -> None:
-        """A plan may be applied all at once, so old copies keep their room until it is done."""
-        if previous and self.ledger.platform.changes != "in-place":
-            placed = zip(embedding.shape.nodes, embedding.berths, strict=True)
-            kept = {node.name for node, berth in placed if berth.kind == "keep"}
-            for instance in previous.instances:
-                if not (instance.name in kept or instance.shared):
-                    self.ledger.take(instance.host, instance.resources)
+    def _retiring(self, request: Request, embedding: Embedding) -> list[tuple[str, Resources]]:
+        """The old copies that run until their successors do. A plan may be applied all at once,
+        so they keep their room for the rest of it."""
+        ledger, namespace = self.ledger, request.chain.key.namespace
+        if ledger.platform.changes == "in-place":
+            return []
+        placed = list(zip(embedding.shape.nodes, embedding.berths, strict=True))
+        joined = {berth.pool: berth.resources for _, berth in placed if berth.pool}
+        staying = {node.name for node, berth in placed if berth.kind == "keep"} | joined.keys()
+        resized = [
+            pool
+            for name, size in joined.items()
+            if (pool := ledger.pools[namespace, name]).resources != size
+        ]
+        leaving = [
+            instance
+            for instance in (request.previous.instances if request.previous else ())
+            if instance.name not in staying
+            and not (instance.shared and len(ledger.pools[namespace, instance.name].members) > 1)
+        ]
+        return [(old.host, old.resources) for old in resized] + [
+            (i.host, i.resources) for i in leaving
+        ]
 
     def _with_final_sizes(self, decision: Decision) -> Decision:
         if decision.placement is None or not self.ledger.pools:

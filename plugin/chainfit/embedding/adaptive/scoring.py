@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chainfit.embedding.berths import ADD, MOVE, RESTART, Berth, Berths
+from chainfit.embedding.draft import Draft
 from chainfit.embedding.network import Vector
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU, MBPS
@@ -23,6 +24,8 @@ NEW_INSTANCE = 0.2
 CPU_TAKEN = 2.0
 CPU_LEFT = 0.3
 WAKING = 20.0
+CROWDING_OUT = 0.1
+"""The share of its revenue that a chain is taken to cost later ones by filling a link."""
 
 
 class Options(NamedTuple):
@@ -70,11 +73,22 @@ class Scoring:
         lengths: Vector = self._floor + bps * (HOP / self._usual_bps + self._scarcity)
         if network.priced:
             lengths += network.arc_prices * (self.per_money * bps / MBPS)
+        if spec.revenue:
+            lengths += self.per_money * self._crowding(bps * self._scarcity / CONGESTION)
         if haste and spec.max_hops is not None:
             lengths += haste / max(spec.max_hops, 1)
         if haste and spec.max_delay is not None:
             lengths += network.arc_delays * (haste / max(spec.max_delay, 1))
         return lengths
+
+    def _crowding(self, shares_of_free: Vector) -> Vector:
+        return CROWDING_OUT * self._request.chain.spec.revenue * shares_of_free**2
+
+    def money(self, draft: Draft) -> float:
+        """What it pays, and the revenue that it may crowd out."""
+        free = self._network.free[list(draft.traffic)].clip(min=1)
+        crowding = self._crowding(np.array(list(draft.traffic.values())) / free).sum()
+        return float(f"{draft.money + crowding * bool(self.per_money):.9g}")
 
     def _of_starting(self, berths: Berths) -> Vector:
         """For each host. Among equals, the fullest that fits."""

@@ -146,7 +146,7 @@ class ShapeSearch:
             disruption += REMOVE * (len(previous.instances) - staying)
         return Merit(
             disruption,
-            float(f"{draft.money:.9g}"),
+            self._scoring.money(draft),
             sum(node.role == "function" for node in nodes),
             max(draft.delays) if self._layered else 0,
             score,
