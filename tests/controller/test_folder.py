@@ -108,6 +108,15 @@ def test_the_last_chain_of_a_file_goes_once_the_file_is_shown_to_be_whole(rig):
     assert rig.running().keys() == ALL - {"second"}
 
 
+@pytest.mark.parametrize("with_its_folder", [False, True])
+def test_the_only_file_takes_its_chain_along_unless_the_folder_went_too(rig, with_its_folder):
+    (rig.folder / "pair.yaml").unlink()
+    rig.run()
+    emptied(rig.folder) if with_its_folder else (rig.folder / "single.yaml").unlink()
+    rig.run()
+    assert bool(rig.running()) == with_its_folder
+
+
 def test_an_empty_folder_that_is_meant_deletes_all(rig):
     emptied(rig.folder)
     (rig.folder / ".keep").touch()

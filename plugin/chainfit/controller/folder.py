@@ -45,6 +45,34 @@ class _File:
     """Chains that left it while a later one stayed, which no truncation can cause."""
 
 
+class _LastFile:
+    """Tells the removal of a folder's only file from a folder that was swapped for an empty one."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.forget()
+
+    def forget(self) -> None:
+        self._held_one: object = None
+        self._emptied: object = None
+
+    def was_removed(self, files: int) -> bool:
+        try:
+            own, parent = self._folder.stat(), self._folder.resolve().parent.stat()
+        except OSError:
+            self.forget()
+            return False
+        identity = (own.st_dev, own.st_ino)
+        # A new folder may get the old one's inode, but making it changes the parent.
+        untouched = (identity, parent.st_mtime_ns)
+        removed = not files and (self._held_one == untouched or self._emptied == identity)
+        self._held_one, self._emptied = (
+            untouched if files == 1 else None,
+            identity if removed else None,
+        )
+        return removed
+
+
 class Folder:
     def __init__(
         self, path: Path, namespace: str, settings: ControllerSettings, clock: Callable[[], float]
@@ -56,7 +84,8 @@ class Folder:
         self._files: dict[str, _File] = {}
         self._absent_since: dict[ChainKey, float] = {}
         self._judged: dict[str, Version] = {}
-        self._closed = threading.Event()
+        self._closed, self._looking = threading.Event(), threading.Lock()
+        self._last_file = _LastFile(self._path)
 
     def watch(self, wake: Wake) -> None:
         def poll() -> None:
@@ -93,10 +122,13 @@ class Folder:
         return Reading(list(declared.values()), problems, min(waits, default=None))
 
     def _listing(self) -> dict[str, Version]:
-        if not os.path.isdir(self._path):
-            raise InputError(f"{self._path}: there is no such folder")
-        listing = {path.name: _version(path) for path in files_in([self._path])}
-        if not listing and not os.path.exists(self._path / KEEP):
+        with self._looking:
+            if not os.path.isdir(self._path):
+                self._last_file.forget()
+                raise InputError(f"{self._path}: there is no such folder")
+            listing = {path.name: _version(path) for path in files_in([self._path])}
+            removed = self._last_file.was_removed(len(listing))
+        if not (listing or removed or os.path.exists(self._path / KEEP)):
             raise InputError(f"{self._path} has no chains; if that is meant, create {KEEP} in it")
         return listing
 

@@ -17,6 +17,10 @@ from tests.cases import lightly_used
 
 pytestmark = pytest.mark.lab
 
+FLAGS = ["headless", "dump-dom", "window-size=1280,900", "no-first-run"] + [
+    f"disable-{part}"
+    for part in ("gpu", "quic", "sync", "background-networking", "component-update")
+]
 HOSTILE = """<img src=x onerror="document.title='run'"> & {{ 7*7 }} </svg></style>"""
 PROBE = """<script>
 const all = selector => [...document.querySelectorAll(selector)];
@@ -42,13 +46,10 @@ def look(tmp_path):
         (tmp_path / "page.html").write_text(re.sub(r"<meta http-equiv[^>]*>", "", page) + PROBE)
         chromium = shutil.which("chromium") or shutil.which("chromium-browser")
         assert chromium, "these tests need Chromium on the PATH"
-        flags = "headless disable-gpu disable-quic no-first-run disable-sync dump-dom window-size=1280,900"
-        flags += " disable-background-networking disable-component-update" + " no-sandbox" * (
-            os.geteuid() == 0
-        )
+        flags = [*FLAGS, *(["no-sandbox"] if os.geteuid() == 0 else [])]
         command = [
             chromium,
-            *(f"--{flag}" for flag in flags.split()),
+            *(f"--{flag}" for flag in flags),
             f"--user-data-dir={tmp_path / 'profile'}",
         ]
         dom = subprocess.run(
