@@ -1,4 +1,5 @@
 import os
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -146,7 +147,7 @@ def test_a_failed_host_is_left_whatever_has_become_of_the_declaration(tmp_path, 
     rig = Rig(tmp_path, 4)
     file = rig.declare(small("web"))
     rig.run()
-    rig.declare(edit) if edit else file.unlink()
+    rig.declare(edit) if edit else shutil.rmtree(file.parent)
     rig.run()
     rig.set_hosts(host("h0", 4, down=True), 4)
     rig.run(5)
