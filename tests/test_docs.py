@@ -93,7 +93,9 @@ def test_the_python_example_runs():
 
 
 def test_the_yaml_in_the_docs_is_valid_and_the_stated_defaults_are_the_real_ones(tmp_path):
-    found = [block for page in PAGES for block in blocks(page, "yaml") if "kustomization" not in block]
+    found = [
+        block for page in PAGES for block in blocks(page, "yaml") if "kustomization" not in block
+    ]
     for number, block in enumerate(found):
         (tmp_path / f"{number}.yaml").write_text(block)
         if yaml.safe_load(block).keys() & {"scarceBand", "kubernetes"}:

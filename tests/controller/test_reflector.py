@@ -6,8 +6,9 @@ import threading
 import pytest
 
 from chainfit import PlatformError
-from chainfit_adapters.kubernetes.api import SERVICE, ApiError
+from chainfit_adapters.kubernetes.api import SERVICE
 from chainfit_adapters.kubernetes.reflector import Reflector
+from chainfit_adapters.transfer import ApiError
 from tests.labs.waiting import eventually
 
 

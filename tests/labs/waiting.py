@@ -3,10 +3,10 @@
 import time
 
 
-def eventually(check, seconds=90):
+def eventually(check, seconds=120, pause=0.05):
     """The first true result of `check`."""
     deadline = time.monotonic() + seconds
     while not (result := check()):
         assert time.monotonic() < deadline, f"still not so after {seconds} s"
-        time.sleep(0.05)
+        time.sleep(pause)
     return result

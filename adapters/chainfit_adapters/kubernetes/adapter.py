@@ -17,7 +17,7 @@ from chainfit.model.quantity import CPU, MEMORY, SECOND
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit_adapters.kubernetes import marks, objects
-from chainfit_adapters.kubernetes.api import MADE, NODE, NODE_METRICS, POD, Api, ApiError
+from chainfit_adapters.kubernetes.api import MADE, NODE, NODE_METRICS, POD, Api
 from chainfit_adapters.kubernetes.change import Change
 from chainfit_adapters.kubernetes.connection import Connection
 from chainfit_adapters.kubernetes.locks import Locks
@@ -28,6 +28,7 @@ from chainfit_adapters.kubernetes.removal import remove_all_but
 from chainfit_adapters.kubernetes.requests import amounts
 from chainfit_adapters.kubernetes.rollout import Rollouts
 from chainfit_adapters.load import Reading, with_measured_load
+from chainfit_adapters.transfer import ApiError
 
 if TYPE_CHECKING:
     from chainfit.controller.ports import Check, Wake, Watched

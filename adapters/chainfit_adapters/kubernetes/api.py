@@ -17,7 +17,7 @@ from chainfit.errors import PlatformError
 from chainfit.model.document import API_VERSION
 from chainfit_adapters.kubernetes.connection import Connection
 from chainfit_adapters.kubernetes.objects import MANAGER, Object
-from chainfit_adapters.transfer import read_body
+from chainfit_adapters.transfer import ApiError, read_body, retry_after
 
 PAGE_SIZE = 500
 
@@ -25,7 +25,6 @@ _ATTEMPTS = 5
 _FIRST_PAUSE = 0.1
 _CONNECT_SECONDS = 10
 _LARGEST_ANSWER = 2**29
-_PASSING = (429, 502, 503, 504)
 
 
 class Kind(NamedTuple):
@@ -50,18 +49,6 @@ SERVICE_CHAIN = Kind("ServiceChain", API_VERSION, "servicechains")
 NODE_METRICS = Kind("NodeMetrics", "metrics.k8s.io/v1beta1", "nodes")
 MADE = {kind.name: kind for kind in (DEPLOYMENT, SERVICE, CONFIG_MAP)}
 _WRITTEN = MADE | {kind.name: kind for kind in (NODE, SERVICE_CHAIN)}
-
-
-class ApiError(PlatformError):
-    """`status` is the HTTP status, or None where there was no answer."""
-
-    def __init__(self, message: str, status: int | None, retry_after: float | None = None) -> None:
-        super().__init__(message, retry_after)
-        self.status = status
-
-    @property
-    def passing(self) -> bool:
-        return self.status is None or self.status in _PASSING or self.retry_after is not None
 
 
 class Api:
@@ -284,11 +271,10 @@ def _cause(error: BaseException) -> str:
 
 
 def _refusal(server: str, response: urllib3.BaseHTTPResponse, status: Object) -> ApiError:
-    wait = response.headers.get("Retry-After", "")
     if response.status == HTTPStatus.UNAUTHORIZED:
         message = f"Kubernetes at {server} does not accept the credentials; log in again"
     elif "message" in status:
         message = f"Kubernetes refused: {str(status['message'])[:1000]}"
     else:
         message = f"{server} answered with HTTP {response.status} {response.reason}"
-    return ApiError(message, response.status, float(wait) if wait.isdecimal() else None)
+    return ApiError(message, response.status, retry_after(response.headers.get("Retry-After")))

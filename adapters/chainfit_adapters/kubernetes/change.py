@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.placement import Placement
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.api import ApiError
 from chainfit_adapters.kubernetes.deployment import is_rolled_out, pin_of
 from chainfit_adapters.kubernetes.locks import Locks
 from chainfit_adapters.kubernetes.manifests import acts_as, chain_objects, routes_among
@@ -18,6 +17,7 @@ from chainfit_adapters.kubernetes.objects import Identity, Object, identity, lab
 from chainfit_adapters.kubernetes.removal import remove_all_but
 from chainfit_adapters.kubernetes.rollout import NotReadyError, Rollouts
 from chainfit_adapters.kubernetes.writes import as_it_was, is_current, write
+from chainfit_adapters.transfer import ApiError
 
 _READERS = 8
 

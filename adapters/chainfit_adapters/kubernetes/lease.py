@@ -14,10 +14,11 @@ from http import HTTPStatus
 from chainfit.model.controller import ControllerSettings
 from chainfit.model.names import digest
 from chainfit.model.quantity import SECOND
-from chainfit_adapters.kubernetes.api import Api, ApiError, Kind
+from chainfit_adapters.kubernetes.api import Api, Kind
 from chainfit_adapters.kubernetes.connection import Connection
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.resources import SOURCE
+from chainfit_adapters.transfer import ApiError
 
 LEASE = Kind("Lease", "coordination.k8s.io/v1", "leases")
 HOME = "chainfit-system"

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from http import HTTPStatus
 
-from chainfit_adapters.kubernetes.api import NODE, Api, ApiError
+from chainfit_adapters.kubernetes.api import NODE, Api
 from chainfit_adapters.kubernetes.nodes import CORDONED, MARKED
 from chainfit_adapters.kubernetes.objects import DRAINED, RELEASED, Object, labels_of
+from chainfit_adapters.transfer import ApiError
 
 Edit = Callable[[dict[str, str], bool], Object | None]
 """From a node's labels and whether it is cordoned, to a merge patch if it needs one."""

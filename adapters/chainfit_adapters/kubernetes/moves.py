@@ -6,7 +6,7 @@ from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Migration
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.api import DEPLOYMENT, Api, ApiError
+from chainfit_adapters.kubernetes.api import DEPLOYMENT, Api
 from chainfit_adapters.kubernetes.budgets import covers, hold_on
 from chainfit_adapters.kubernetes.deployment import is_rolled_out, pin_of, revision_of
 from chainfit_adapters.kubernetes.locks import Locks
@@ -15,6 +15,7 @@ from chainfit_adapters.kubernetes.objects import MOVED_AT, RECORD, Object, annot
 from chainfit_adapters.kubernetes.records import decode
 from chainfit_adapters.kubernetes.rollout import NotReadyError, Rollouts, pods_of
 from chainfit_adapters.kubernetes.writes import repin
+from chainfit_adapters.transfer import ApiError
 
 
 def move(migration: Migration, rollouts: Rollouts, locks: Locks) -> None:

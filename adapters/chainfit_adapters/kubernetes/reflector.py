@@ -15,8 +15,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 from chainfit.controller.pacing import backoff
 from chainfit.errors import ChainfitError, PlatformError
-from chainfit_adapters.kubernetes.api import Api, ApiError, Kind
+from chainfit_adapters.kubernetes.api import Api, Kind
 from chainfit_adapters.kubernetes.objects import Object, is_terminating
+from chainfit_adapters.transfer import ApiError
 
 T = TypeVar("T")
 Key = tuple[str, str]

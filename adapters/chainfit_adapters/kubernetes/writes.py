@@ -2,7 +2,7 @@
 
 from copy import deepcopy
 
-from chainfit_adapters.kubernetes.api import Api, ApiError
+from chainfit_adapters.kubernetes.api import Api
 from chainfit_adapters.kubernetes.deployment import pin
 from chainfit_adapters.kubernetes.manifests import acts_as, is_headless
 from chainfit_adapters.kubernetes.objects import (
@@ -15,6 +15,7 @@ from chainfit_adapters.kubernetes.objects import (
     labels_of,
     make,
 )
+from chainfit_adapters.transfer import ApiError
 
 _FORMER_WRITERS = frozenset(
     [MANAGER, "before-first-apply", "kubectl"]

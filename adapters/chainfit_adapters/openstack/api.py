@@ -13,7 +13,6 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from email.utils import parsedate_to_datetime
 from typing import Any, Literal, TypeVar
 from urllib.parse import parse_qs, urlsplit
 
@@ -24,6 +23,7 @@ from openstack.config.loader import OpenStackConfig
 from openstack.connection import Connection
 
 from chainfit.errors import InputError, PlatformError
+from chainfit_adapters.transfer import ApiError, retry_after
 
 Service = Literal["compute", "placement", "network", "image", "orchestration"]
 Json = dict[str, Any]
@@ -43,21 +43,9 @@ _WORKERS = 8
 _ATTEMPTS = 3
 _LONGEST_PAUSE = 10
 _MOST_PAGES = 10_000
-_PASSING = {429, 502, 503, 504}
 
 for _library in ("keystoneauth", "openstack", "urllib3"):
     logging.getLogger(_library).addHandler(logging.NullHandler())
-
-
-class ApiError(PlatformError):
-    def __init__(self, message: str, status: int | None, retry_after: float | None = None) -> None:
-        super().__init__(message, retry_after)
-        self.status = status
-        """None if no answer came, so that a write may or may not have happened."""
-
-    @property
-    def passing(self) -> bool:
-        return self.status is None or self.status in _PASSING
 
 
 def open_connection(cloud: str | None) -> Connection:
@@ -216,7 +204,7 @@ def _refusal(name: str, request: str, response: Any) -> ApiError:
         message = f"{name} is older than Rocky, which chainfit needs: {reason}"
     else:
         message = f"{name} answered {status} to {request}: {reason}"
-    return ApiError(message, status, _retry_after(response.headers.get("Retry-After")))
+    return ApiError(message, status, retry_after(response.headers.get("Retry-After")))
 
 
 def _message_in(body: Any, depth: int = 3) -> str | None:
@@ -229,14 +217,3 @@ def _message_in(body: Any, depth: int = 3) -> str | None:
     if isinstance(body, list) and depth:
         return next(filter(None, (_message_in(part, depth - 1) for part in body)), None)
     return None
-
-
-def _retry_after(header: str | None) -> float | None:
-    if not header:
-        return None
-    if header.isdecimal():
-        return float(header)
-    try:
-        return max(parsedate_to_datetime(header).timestamp() - time.time(), 0)
-    except ValueError:
-        return None

@@ -13,12 +13,13 @@ from typing import NoReturn
 
 from chainfit.adapter import Progress
 from chainfit.errors import PlatformError, StalePlanError
-from chainfit_adapters.openstack.api import Api, ApiError, Json
+from chainfit_adapters.openstack.api import Api, Json
 from chainfit_adapters.openstack.deployed import Stack
 from chainfit_adapters.openstack.stacks import GONE, Stacks
 from chainfit_adapters.openstack.stored import TAG
 from chainfit_adapters.openstack.template import Template
 from chainfit_adapters.openstack.waiting import Overdue, wait_for
+from chainfit_adapters.transfer import ApiError
 
 _FAILURES = ("CREATE_FAILED", "UPDATE_FAILED")
 _NO_ROOM = re.compile(r"No valid host|Insufficient compute resources|No such host")

@@ -9,9 +9,10 @@ from typing import NamedTuple
 from chainfit.errors import PlatformError
 from chainfit.model.quantity import CPU
 from chainfit.model.substrate import Host
-from chainfit_adapters.openstack.api import Api, ApiError, Json
+from chainfit_adapters.openstack.api import Api, Json
 from chainfit_adapters.openstack.flavors import Step
 from chainfit_adapters.openstack.providers import Providers, Tree
+from chainfit_adapters.transfer import ApiError
 
 RELEASED_TRAIT = "CUSTOM_CHAINFIT_RELEASED"
 RELEASED_REASON = "released by chainfit"

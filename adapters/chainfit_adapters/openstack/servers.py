@@ -8,11 +8,12 @@ from chainfit.adapter import Progress
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.openstack import METADATA_PREFIX
 from chainfit.model.plan import Migration
-from chainfit_adapters.openstack.api import Api, ApiError, Json
+from chainfit_adapters.openstack.api import Api, Json
 from chainfit_adapters.openstack.deployed import Deployed, Server, Stack
 from chainfit_adapters.openstack.flavors import MIB
 from chainfit_adapters.openstack.stored import Owner
 from chainfit_adapters.openstack.waiting import wait_for
+from chainfit_adapters.transfer import ApiError
 
 _MOVED = f"{METADATA_PREFIX}moved"
 _WAKE = {"SHUTOFF": "os-start", "PAUSED": "unpause", "SUSPENDED": "resume"}

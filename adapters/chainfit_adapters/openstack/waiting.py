@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from chainfit.errors import PlatformError
-from chainfit_adapters.openstack.api import ApiError
+from chainfit_adapters.transfer import ApiError
 
 T = TypeVar("T")
 

@@ -186,6 +186,12 @@ def matching(pattern: str, rule: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _above_zero(duration: int) -> int:
+    if not duration:
+        raise ValueError("must be above zero; write it like 30s")
+    return duration
+
+
 def _label_value(value: Any) -> Any:
     return str(value).lower() if isinstance(value, bool) else value
 
@@ -207,6 +213,7 @@ Bytes = Annotated[
 ]
 Bandwidth = Annotated[int, _quantity(quantity.parse_bandwidth, quantity.format_bandwidth)]
 Duration = Annotated[int, _quantity(quantity.parse_duration, quantity.format_duration)]
+Timeout = Annotated[Duration, AfterValidator(_above_zero)]
 Amounts = Annotated[
     dict[str, int],
     PlainValidator(_parse_resources),

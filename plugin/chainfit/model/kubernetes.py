@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from chainfit.model.document import Document, Duration, Passthrough, Text, matching
+from chainfit.model.document import Document, Duration, Passthrough, Text, Timeout, matching
 from chainfit.model.quantity import SECOND, kubernetes_amount
 from chainfit.model.wording import suggest
 
@@ -178,22 +178,15 @@ class KubernetesSettings(Document):
     rack_label: str = Field(
         "topology.kubernetes.io/zone", description="The node label that names a node's rack."
     )
-    ready_timeout: Duration = Field(
+    ready_timeout: Timeout = Field(
         300 * SECOND, description="How long pods may take to turn ready before a change is undone."
     )
     schedule_timeout: Duration = Field(
         15 * SECOND, description="How long a pod may be refused before a change is undone."
     )
-    request_timeout: Duration = Field(
+    request_timeout: Timeout = Field(
         30 * SECOND, description="How long one call to the API server may take."
     )
     down_after: Duration = Field(
         300 * SECOND, description="How long a node is not Ready before its instances count as lost."
     )
-
-    @field_validator("ready_timeout", "request_timeout")
-    @classmethod
-    def _above_zero(cls, duration: int) -> int:
-        if not duration:
-            raise ValueError("nothing finishes in no time; write it like 30s")
-        return duration

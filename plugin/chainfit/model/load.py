@@ -3,9 +3,9 @@
 from typing import Annotated, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from chainfit.model.document import Document, Duration
+from chainfit.model.document import Document, Timeout
 from chainfit.model.quantity import SECOND
 
 
@@ -43,12 +43,5 @@ class LoadSettings(Document):
 
     prometheus: PrometheusSettings | None = Field(None, description="Ask a Prometheus server.")
     metrics_api: bool = Field(False, description="Ask metrics.k8s.io, on Kubernetes.")
-    max_age: Duration = Field(300 * SECOND, description="Older measurements are not used.")
-    timeout: Duration = Field(5 * SECOND, description="How long one query may take.")
-
-    @field_validator("max_age", "timeout")
-    @classmethod
-    def _above_zero(cls, duration: int) -> int:
-        if not duration:
-            raise ValueError("must be above zero; write it like 30s")
-        return duration
+    max_age: Timeout = Field(300 * SECOND, description="Older measurements are not used.")
+    timeout: Timeout = Field(5 * SECOND, description="How long one query may take.")

@@ -3,15 +3,19 @@
 import os
 import subprocess
 import sys
-import time
 import uuid
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import openstack
 from openstack.config.loader import OpenStackConfig
 
+from tests.labs import waiting
+
 SCRIPT = Path(__file__).with_name("lab.sh")
+eventually = partial(waiting.eventually, pause=0.25)  # the services are slow, and share our cores
+
 CHAINFIT = (sys.executable, "-m", "chainfit")
 HOSTS = ("cmp1", "cmp2", "cmp3", "cmp4", "cmp5")
 _STEERING = ("port_chains", "port_pair_groups", "port_pairs", "flow_classifiers")
@@ -19,15 +23,6 @@ _STEERING = ("port_chains", "port_pair_groups", "port_pairs", "flow_classifiers"
 
 class Killed(BaseException):
     """Raised from a Progress to stop at one step. Like SIGKILL, it passes every handler by."""
-
-
-def eventually(check, seconds=120):
-    """The first true result of `check`."""
-    deadline = time.monotonic() + seconds
-    while not (result := check()):
-        assert time.monotonic() < deadline, f"not within {seconds} s"
-        time.sleep(0.25)
-    return result
 
 
 @contextmanager
