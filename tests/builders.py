@@ -52,7 +52,7 @@ def cluster(*hosts, platform=None, **spec):
     faults = Faults()
     found = inventories_in([Parsed(inventory_document(*hosts, **spec), "")], faults)
     faults.check()
-    return Snapshot(found.substrate, platform=platform or Platform())
+    return Snapshot(found.substrate.as_one_graph(), platform=platform or Platform())
 
 
 def settings(**fields):

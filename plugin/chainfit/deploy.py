@@ -29,15 +29,18 @@ def apply(
 ) -> Outcome:
     """Plans the chains, deploys them and waits. One that fails or is rejected holds up no other."""
     settings = settings or Settings()
-    chains = [c if c.key.namespace else c.in_namespace(adapter.namespace) for c in chains]
+    chains = [chain.by_default_in(adapter.namespace) for chain in chains]
     intended = plan(adapter.observe(), chains, settings)
     done = {decision.chain.key: decision for decision in intended.decisions}
     failures: dict[ChainKey, PlatformError] = {}
-    room_changed = False
+    room_changed = trimmed = False
     for decision in sorted(intended.decisions, key=_turn):
         key = decision.chain.key
         if _is_settled(decision) or (decision.rejection and not room_changed):
             continue
+        if decision.rejection and not trimmed:
+            trim_shared(adapter, settings, progress)
+            trimmed = True
         try:
             done[key] = _deploy(adapter, decision, settings, progress)
         except PlatformError as error:

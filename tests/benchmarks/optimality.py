@@ -18,7 +18,7 @@ def compare(seed):
     empty = random_cluster(chance)
     earlier = [random_chain(chance, f"earlier-{i}", empty) for i in range(chance.randint(0, 2))]
     snapshot, wanted = plan(empty, earlier).after, random_chain(chance, "wanted", empty)
-    thorough = {"maxOrders": 6, "exact": {"timeLimit": "60s", "maxShapes": 1000}}
+    thorough = {"exact": {"timeLimit": "60s", "maxShapes": 1000}}
     return decide(snapshot, wanted), decide(snapshot, wanted, policy="exact", **thorough)
 
 

@@ -212,3 +212,9 @@ def test_an_overfull_host_takes_nothing_and_stops_nothing():
     chains = single("a", 5), single("b", 5), single("c", 1)
     result = consolidated(scattered(*chains, hosts=[8, 8, 8, overfull]))
     assert result.released_hosts == ("h2",)
+
+
+def test_the_choosiest_instance_gets_its_host_first():
+    both = chain("c", function("large", 2), function("choosy", 1, hostSelector={"d": "1"}))
+    hosts = [host("h0", 8, labels={"d": "1"}), host("h1", 2, labels={"d": "1"}), host("h2", 4)]
+    assert [m.target for m in drain(scattered(both, hosts=hosts), "h0").migrations] == ["h1", "h2"]

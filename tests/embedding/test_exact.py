@@ -11,7 +11,7 @@ from chainfit.embedding.ledger import Ledger
 from chainfit.embedding.request import Request
 from chainfit.embedding.routing import Router
 from tests.benchmarks.optimality import compare
-from tests.builders import chain, cluster, decide, function, settings
+from tests.builders import chain, cluster, decide, function, host, link, settings
 from tests.cases import random_chain, random_cluster
 
 
@@ -117,3 +117,22 @@ def test_out_of_time_it_keeps_the_warm_start_and_admits_the_gap():
     decision = decide(cluster(1, 1), wanted, policy="exact", exact={"timeLimit": "1ns"})
     assert (decision.figures.cost, decision.proof.optimal) == (2, False)
     assert decision.proof.gap > 0
+
+
+def test_an_order_with_more_traffic_is_found_when_it_suits_the_cluster():
+    hosts = [host(f"h{i}", 1, labels={"n": str(i)}) for i in range(4)]
+    line = cluster(*hosts, links=[link(f"h{i}", f"h{i + 1}", price=1) for i in range(3)])
+    functions = [
+        function(f"f{i}", trafficRatio=1 - i / 100, hostSelector={"n": str(i)})
+        for i in (1, 0, 2, 3)
+    ]
+    wanted = chain("c", *functions, order="flexible", ingress={"at": ["h0"]})
+    assert decide(line, wanted, policy="exact").figures.hops == 3
+    assert decide(line, wanted.with_spec(max_hops=3)).placement
+
+
+def test_a_batch_wakes_a_host_only_to_admit_more():
+    snapshot = cluster(host("asleep", 8, released=True), 4, 4)
+    chains = [chain("a", function("f", 3), function("g", 3)), chain("b", function("f", 1))]
+    assert [d.wakes for d in plan(snapshot, chains, settings(policy="exact")).decisions] == [(), ()]
+    assert len(admitted(snapshot, [*chains, chain("c", function("f", 4))], policy="exact")) == 3

@@ -101,6 +101,7 @@ def test_json_faults_have_lines_too(faults_of):
         ([function("a", hostSelector={"dpdk": None})], {}, "is empty"),
         ([function(f"f{i}") for i in range(129)], {}, "limit of 128"),
         ([], {}, "at least 1"),
+        ([function(f"f{i}", maxInstances=128) for i in range(9)], {}, "limit of 1024"),
         (
             [function("a")],
             {"egress": [{"at": ["x"], "share": 0.5}, {"at": ["y"], "share": 0.2}]},
@@ -166,10 +167,6 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         ({"links": [link("here", "there")]}, "no host can reach"),
         ({"links": [link("h0", "h0")]}, "to itself"),
         ({"links": [link("h0", "h1"), link("h1", "h0")]}, "already linked"),
-        (
-            {"links": [link("h0", "h1")], "racks": [{"name": "r", "uplink": "1G"}]},
-            "links replace uplinks",
-        ),
         ({"offers": [{"host": "h9", "image": "x"}]}, "'h9' is no host"),
         ({"hosts": [{"name": "a", "capacity": {"cpu": 1}}] * 2}, "used twice"),
         (

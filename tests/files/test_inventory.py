@@ -4,7 +4,8 @@ from random import Random
 import pytest
 
 from chainfit import InputError, plan
-from chainfit.files.inventory import load_inventories, write_inventory
+from chainfit.files.inventory import load_inventories
+from chainfit.files.snapshots import write_inventory
 from chainfit.files.topology import load_topology
 from chainfit.files.writing import to_yaml
 from tests.builders import chain, cluster, decide, function, host, inventory_document, link
@@ -74,3 +75,21 @@ def test_a_misspelt_host_in_a_topology_is_a_fault(topology):
 def test_a_topology_cannot_change_capacity(topology):
     with pytest.raises(InputError, match="capacity: unknown field"):
         topology(hosts=[host("h0", 64)])
+
+
+def test_racks_with_uplinks_and_links_make_one_network():
+    hosts = host("a", 1, rack="west"), host("b", 1, rack="east")
+    racks = [{"name": "west", "uplink": "1G"}, {"name": "east", "uplink": "150M"}]
+    snapshot = cluster(*hosts, racks=racks, links=[link("a", "pop")])
+    wanted = chain("c", function("f", 0), ingress={"at": ["pop"]}, egress={"at": ["b"]})
+    assert decide(snapshot, wanted).figures.hops == 5
+    assert decide(snapshot, wanted.with_spec(bandwidth=200 * 10**6)).rejection
+
+
+def test_an_edited_snapshot_serves_as_a_topology(tmp_path):
+    (tmp_path / "i.json").write_text(
+        json.dumps(inventory_document(64, 64, links=[link("h0", "h1")]))
+    )
+    laid = load_topology(tmp_path / "i.json").over(cluster(2, 2))
+    assert (len(laid.substrate.wires), laid.substrate.hosts[0].capacity) == (1, {"cpu": 2000})
+    assert "still come from the source" in laid.warnings[0]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from chainfit import InputError, plan
-from tests.builders import chain, cluster, counts, decide, function, hosts_of, running
+from tests.builders import chain, cluster, counts, decide, function, hosts_of, link, running
 from tests.cases import COARSE, SURGING
 
 THREE = chain("c", function("a", 2), function("b", 2, maxInstances=4), function("d", 2))
@@ -142,3 +142,43 @@ def test_released_hosts_are_used_last_but_before_rejecting():
     assert decide(snapshot, chain("c", function("a", 4, maxInstances=2))).wakes == ()
     assert decide(snapshot, chain("c", function("a", 5))).wakes == ("h2",)
     assert decide(snapshot, chain("c", function("a", 8), function("b", 8))).rejection
+
+
+def test_a_restart_is_announced_and_so_is_the_state_that_it_loses():
+    wanted = chain("c", function("a", stateful=True), function("b"))
+    snapshot = running(cluster(8, platform=SURGING), wanted)
+    assert decide(snapshot, wanted.with_spec(priority=1)).restarts == ()
+    decision = decide(snapshot, edited(wanted, "a", image="v2"))
+    assert decision.restarts == ("c-a-0",)
+    assert "loses its state" in decision.notes[0]
+
+
+def test_two_chains_may_swap_sizes():
+    snapshot = running(cluster(4), chain("a", function("f", 1)), chain("b", function("f", 3)))
+    assert not plan(snapshot, [chain("a", function("f", 3)), chain("b", function("f", 1))]).rejected
+
+
+def test_a_failed_host_neither_forwards_traffic_nor_lets_it_in():
+    links = [link("h0", "h1"), link("h1", "h2"), link("h0", "x"), link("x", "y"), link("y", "h2")]
+    snapshot = with_host(cluster(1, 1, 0, links=links), "h1", down=True, schedulable=False)
+    decision = decide(snapshot, chain("c", function("f"), egress={"at": ["h1", "h2", "gone"]}))
+    assert decision.placement.links[0].path == ("h0", "x", "y", "h2")
+    assert len(decision.notes) == 2
+    assert (
+        "is down"
+        in decide(snapshot, chain("c", function("f"), ingress={"at": ["h1"]})).rejection.reason
+    )
+
+
+def test_a_chain_whose_host_lost_its_label_stays_and_is_pointed_out():
+    wanted = chain("c", function("f", hostSelector={"a": "b"}))
+    snapshot = running(with_host(cluster(1), "h0", labels={"a": "b"}), wanted)
+    decision = decide(with_host(snapshot, "h0", labels={}), wanted)
+    assert decision.change == "unchanged"
+    assert "h0 does not accept c-f-0" in decision.notes[0]
+
+
+def test_do_not_move_is_named_when_it_is_what_stops_a_change():
+    pinned = chain("c", function("f", 2, doNotMove=True))
+    rejection = decide(running(cluster(2, 8), pinned), edited(pinned, "f", cpu=4000)).rejection
+    assert rejection.remedy == "it fits without doNotMove"

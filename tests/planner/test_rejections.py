@@ -73,6 +73,34 @@ CASES = {
         chain("c", *TWO),
         ("bandwidth", "the link from h0 to h1, with 50Mbps free", "50% of its traffic"),
     ),
+    "bandwidth, not the limit": (
+        cluster(
+            host("a", 2, bandwidth="50M"),
+            host("b", 2),
+            host("closed", 2, bandwidth="1M", schedulable=False),
+        ),
+        chain("c", *TWO, maxHops=12),
+        ("bandwidth", "the port of a", "50% of its traffic"),
+    ),
+    "no link": (
+        cluster(2, 2, 0, links=[link("h0", "h2")]),
+        chain("c", *TWO),
+        ("bandwidth", "links join its hosts", ""),
+    ),
+    "balancer": (
+        cluster(8),
+        chain(
+            "c",
+            function("a", minInstances=2),
+            balancer={"image": "lb", "hostSelector": {"lb": "1"}},
+        ),
+        ("hosts", "the balancer needs a host with lb=1", ""),
+    ),
+    "many small hosts": (
+        cluster(*[1] * 40),
+        chain("c", function("a", 30)),
+        ("cpu", "30 CPU", "maxInstances: 30 on a"),
+    ),
     "unknown place": (
         cluster(8),
         chain("c", *TWO, ingress={"at": ["h00"]}),

@@ -70,3 +70,16 @@ def test_the_old_copy_of_a_grown_instance_keeps_its_room_for_the_rest_of_the_pla
     snapshot = running(cluster(3, platform=SURGING), user("a", 1))
     result = plan(snapshot, [user("b", 1), chain("other", function("f", 1))])
     assert [bool(decision.placement) for decision in result.decisions] == [True, False]
+
+
+def test_a_chain_that_needs_less_frees_room_in_the_same_plan():
+    snapshot = running(cluster(5), user("a", 3), user("b", 1))
+    assert sizes(plan(snapshot, [user("a", 1), chain("other", function("f", 3))]).after) == [
+        2000,
+        3000,
+    ]
+
+
+def test_the_only_user_may_change_its_image_in_the_same_room():
+    snapshot = running(cluster(4), user("a", 3))
+    assert sizes(plan(snapshot, [user("a", 4, image="v2")]).after) == [4000]

@@ -20,4 +20,4 @@ def test_a_change_says_which_instances_are_new_moved_or_resized():
         line.split(maxsplit=3)
         for line in text(plan_lines(plan(snapshot, [changed]))).splitlines()[3:6]
     ]
-    assert [row[3] for row in rows] == ["resized", "moves from h0", "new"]
+    assert [row[3] for row in rows] == ["resized, restarts", "moves from h0, restarts", "new"]

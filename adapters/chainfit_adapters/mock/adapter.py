@@ -11,6 +11,7 @@ from chainfit.model.plan import Migration
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
+from chainfit.model.wording import some_of
 from chainfit_adapters.load import with_measured_load
 from chainfit_adapters.mock.cluster import read_cluster
 from chainfit_adapters.mock.state import State, Store, file_version
@@ -41,7 +42,11 @@ class MockAdapter:
         return snapshot.with_hosts(marked) if marked else snapshot
 
     def observe(self) -> Snapshot:
-        return with_measured_load(self._snapshot(self._store.read()), self._settings.load)
+        snapshot = self._snapshot(self._store.read())
+        if gone := {i.host for _, i in snapshot.instances()} - snapshot.substrate.host_named.keys():
+            warning = f"instances are on hosts that the inventory lacks: {some_of(sorted(gone))}"
+            snapshot = replace(snapshot, warnings=(*snapshot.warnings, warning))
+        return with_measured_load(snapshot, self._settings.load)
 
     def apply(self, placement: Placement, progress: Progress = silent) -> None:
         with self._store.editing() as state:

@@ -21,7 +21,7 @@ def read_cluster(paths: Iterable[Path], settings: Settings) -> Snapshot:
         renderer(_FORMAT_OF[platform_name], settings).platform if platform_name else Platform()
     )
     if not objects:
-        return Snapshot(substrate, running, platform)
+        return Snapshot(substrate.as_one_graph(), running, platform)
     from chainfit_adapters.kubernetes.observe import snapshot_from_objects
 
     try:
@@ -33,7 +33,7 @@ def read_cluster(paths: Iterable[Path], settings: Settings) -> Snapshot:
     warnings = dump.warnings
     if not any(item["kind"] == "Pod" for item in objects):
         warnings += ("the dump has no pods, so its nodes look empty",)
-    substrate = replace(substrate, hosts=dump.substrate.hosts + substrate.hosts)
+    substrate = replace(substrate, hosts=dump.substrate.hosts + substrate.hosts).as_one_graph()
     return Snapshot(
         substrate, dump.chains + running, platform if platform_name else dump.platform, warnings
     )

@@ -27,7 +27,7 @@ def _chains_on(
     """Reads the chains first, so that a bad file is reported whether or not the cluster answers."""
     chains = load_chains(*files, namespace=cluster.source.namespace or "")
     with cluster.connected(settings, writing) as adapter:
-        yield [c if c.key.namespace else c.in_namespace(adapter.namespace) for c in chains], adapter
+        yield [chain.by_default_in(adapter.namespace) for chain in chains], adapter
 
 
 @on_cluster

@@ -12,7 +12,7 @@ from chainfit.cli.output import (
     show_lines,
     warn_about,
 )
-from chainfit.files.inventory import write_inventory
+from chainfit.files.snapshots import write_inventory
 from chainfit.report.documents import status_document
 from chainfit.report.tables import status_lines
 

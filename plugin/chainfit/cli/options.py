@@ -11,6 +11,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from chainfit.adapter import Adapter, Source, connect
+from chainfit.cli.output import say
 from chainfit.errors import InputError
 from chainfit.files.loading import from_data, load_settings
 from chainfit.files.topology import Overlay, load_topology
@@ -127,6 +128,8 @@ class Cluster:
     def connected(self, settings: Settings, writing: bool = False) -> Iterator[Adapter]:
         if writing and self.inventory and not self.state:
             raise InputError("the mock needs --state FILE to keep what is done to it")
+        if self.state and not writing and not self.state.exists():
+            say(f"warning: there is no {self.state} yet, so the mock runs nothing")
         overlay = self.overlay
         with closing(connect(self.source, settings)) as adapter:
             yield overlaid(adapter, overlay)

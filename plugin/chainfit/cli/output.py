@@ -87,10 +87,10 @@ class PlanOutput:
             raise InputError("--output-dir goes with -o kubernetes or -o heat")
 
     def fitted(self, snapshot: Snapshot) -> Snapshot:
-        """Manifests are planned by the rules of the platform that will run them."""
+        """Manifests are planned by the rules of their platform, where nothing runs as yet."""
         if self._renderer is None or self._renderer.platform.name == snapshot.platform.name:
             return snapshot
-        return replace(snapshot, platform=self._renderer.platform)
+        return replace(snapshot, platform=replace(self._renderer.platform, changes="in-place"))
 
     def require_own_platform(self, adapter: Adapter) -> None:
         """What really runs can only be shown as manifests of the platform that it runs on."""

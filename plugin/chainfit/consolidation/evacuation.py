@@ -12,6 +12,7 @@ from chainfit.model.names import INGRESS
 from chainfit.model.quantity import CPU
 
 TARGETS_TRIED = 8
+ORDERS_TRIED = 4
 BESIDE_ITS_CHAIN, IN_ITS_CHAINS_RACK = 0.1, 0.03
 """What keeping traffic local is worth, as a share of a host's CPU left unused."""
 
@@ -23,6 +24,8 @@ class Evacuation:
         self.watts_at_start = float(self.power.watts().sum())
         self.released: list[int] = []
         self.restored: list[int] = []
+        self.stuck_at = ""
+        """The instance at which `move_all` last gave up."""
         self.left_alone: dict[int, str] = {}
         """Hosts that run instances of ours and were not emptied, with the reason."""
         self._in_use = np.array(
@@ -100,24 +103,37 @@ class Evacuation:
         return True
 
     def move_all(self, host: int, among: Mask, wishes: Mapping[Resident, int]) -> str | None:
-        """Says why not if it cannot. The caller then undoes the moves that were made."""
+        """Moves all, or says why not and moves none."""
         mover = self.mover
         if len(mover.migrations) + len(mover.residents[host]) > mover.settings.max_moves:
             return f"that would exceed the budget of {mover.settings.max_moves} moves"
-        for resident in mover.residents[host]:
-            scores = self._scores(resident, among)
-            if resident in wishes:
-                scores[wishes[resident]] -= 1e3
-            if scores.min() == np.inf:
-                return "no other host has room for its instances"
-            for _ in range(TARGETS_TRIED):
-                target = int(scores.argmin())
-                if scores[target] < np.inf and mover.move(resident, target):
-                    break
-                scores[target] = np.inf
-            else:
-                return "a move would break a chain's bandwidth or limits"
-        return None
+        start, order = len(mover.migrations), list(mover.residents[host])
+        for _ in range(ORDERS_TRIED):
+            stuck = next((r for r in order if not self._move(r, among, wishes)), None)
+            if stuck is None:
+                return None
+            had_room = mover.possible_targets(stuck, among).any()
+            mover.undo_to(start)
+            self.stuck_at = stuck.instance.name
+            if stuck is order[0] or not mover.possible_targets(stuck, among).any():
+                break
+            order.sort(key=lambda resident: resident is not stuck)  # the others took its place
+        if had_room:
+            return "a move would break a chain's bandwidth or limits"
+        return "no other host has room and suits its selectors, taints and spread"
+
+    def _move(self, resident: Resident, among: Mask, wishes: Mapping[Resident, int]) -> bool:
+        scores = self._scores(resident, among)
+        if resident in wishes:
+            scores[wishes[resident]] -= 1e3
+        for _ in range(TARGETS_TRIED):
+            target = int(scores.argmin())
+            if scores[target] == np.inf:
+                break
+            if self.mover.move(resident, target):
+                return True
+            scores[target] = np.inf
+        return False
 
     def _scores(self, resident: Resident, among: Mask) -> np.ndarray:
         """The tightest fit, leaning towards the rest of its chain. Released hosts come last."""
@@ -137,8 +153,11 @@ class Evacuation:
 
     def _watts_saved(self, host: int, start: int) -> float:
         slope, index = self.power.per_millicore, self.ledger.index
-        moves = zip(self.mover.residents[host], self.mover.migrations[start:], strict=True)
-        dearer = sum(r.cpu * (slope[index[move.target]] - slope[host]) for r, move in moves)
+        cpu = {(r.chains[0], r.instance.name): r.cpu for r in self.mover.residents[host]}
+        moves = self.mover.migrations[start:]
+        dearer = sum(
+            cpu[m.chain, m.instance] * (slope[index[m.target]] - slope[host]) for m in moves
+        )
         return float(self.power.idle[host] - dearer)
 
     def restore(self, host: int) -> None:

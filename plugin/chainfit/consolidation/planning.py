@@ -55,7 +55,7 @@ def drain(snapshot: Snapshot, host: str, settings: Settings | None = None) -> Pl
         reason = "it is down, so nothing can migrate; applying its chains starts them elsewhere"
     reason = reason or evacuation.move_all(place, ledger.open | ledger.released, {})
     if reason:
-        mover.undo_to(0)
+        reason += f" ({evacuation.stuck_at})" if evacuation.stuck_at else ""
         return _plan(snapshot, settings, evacuation, (f"{host} cannot be drained: {reason}",))
     for move in mover.migrations:
         evacuation.restore(ledger.index[move.target])

@@ -102,8 +102,14 @@ class Berths:
                 continue
             lacking = {r: n - pool.resources.get(r, 0) for r, n in wanted.items()}
             disruption = 0 if is_ours else self._disruption(place)
-            if max(lacking.values()) <= 0:
-                yield Berth(place, "join", pool.resources, {}, 0, disruption, pool.name)
+            if any(pool is vacated for vacated in ledger.vacated):
+                if max(lacking.values()) <= 0 or (
+                    allowed[place] and ledger.within_largest(wanted)[place]
+                ):
+                    yield Berth(place, "join", wanted, ledger.with_slot(wanted), 0, 0, pool.name)
+            elif max(lacking.values()) <= 0:
+                size = wanted if ledger.platform.changes == "in-place" else pool.resources
+                yield Berth(place, "join", size, {}, 0, disruption, pool.name)
             elif allowed[place] and pool.may_resize(ledger.platform):
                 takes: Resources = {r: n for r, n in lacking.items() if n > 0}
                 if ledger.platform.changes == "surge":

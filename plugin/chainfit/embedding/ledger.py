@@ -49,6 +49,8 @@ class Ledger:
         self._taken: dict[str, int] = {}
         self.pools: dict[tuple[str, str], Pool] = {}
         """By namespace and name."""
+        self.vacated: list[Pool] = []
+        """While a chain is revised in place, the pools that it alone uses. Their room is free."""
         self.offer_free = {
             key: math.inf if offer.bandwidth is None else offer.bandwidth
             for key, offer in self.substrate.offer_at.items()
@@ -165,10 +167,16 @@ class Ledger:
     def revising(self, key: ChainKey) -> Iterator[None]:
         """Frees for a while what a new version of a running chain may count on."""
         placement, in_place = self.running[key], self.platform.changes == "in-place"
+        self.vacated = [p for p in self.pools.values() if in_place and p.members.keys() == {key}]
         self._book(placement, -1, instances=in_place)
+        for pool in self.vacated:
+            self.take(pool.host, pool.resources, -1)
         try:
             yield
         finally:
+            while self.vacated:
+                pool = self.vacated.pop()
+                self.take(pool.host, pool.resources)
             self._book(placement, 1, instances=in_place)
 
     def _count(self, placement: Placement, sign: int) -> None:

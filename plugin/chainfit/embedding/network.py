@@ -37,6 +37,7 @@ class Network:
         self.names = [host.name for host in substrate.hosts]
         """Hosts in the substrate's order, then switches."""
         self.index = {name: i for i, name in enumerate(self.names)}
+        self._down = {host.name for host in substrate.hosts if host.down}
         self.arcs: list[Arc] = []
         self._arc_between: dict[tuple[str, str], int] = {}
         self.channel_ends = [e for name in self.names for e in ((name, ""), ("", name))]
@@ -89,6 +90,8 @@ class Network:
 
     def _join_wires(self) -> None:
         for wire in self.substrate.wires:
+            if wire.a in self._down or wire.b in self._down:
+                continue
             forward = self._channel(wire.a, wire.b, wire.forward)
             reverse = forward if wire.half_duplex else self._channel(wire.b, wire.a, wire.reverse)
             self._join(wire.a, wire.b, (forward, reverse), wire.delay, wire.price)
@@ -143,7 +146,7 @@ class Network:
                 found.append(self.index[name])
             else:
                 found += [i for i, host in enumerate(self.substrate.hosts) if host.rack == name]
-        return sorted(set(found))
+        return sorted({place for place in found if self.names[place] not in self._down})
 
     @cached_property
     def arc_channels(self) -> NDArray[np.intp]:

@@ -14,7 +14,7 @@ from chainfit.model.placement import Instance, Placement
 from chainfit.model.quantity import CPU
 from chainfit.model.settings import Settings
 from chainfit.shaping.layers import layerings, stage_names
-from chainfit.shaping.orders import Order, best_orders
+from chainfit.shaping.orders import Order, best_orders, is_allowed
 from chainfit.shaping.shape import Node, Shape, Shaper
 from chainfit.shaping.traffic import Composition, serial
 
@@ -39,15 +39,27 @@ class Request:
         self.shaper: Shaper = self.ledger.shaper(self.chain)
 
     def orders(self) -> list[Order]:
-        return best_orders(self.chain.spec, self.settings.max_orders)
+        """Those of least bandwidth, and the one that is written, which may suit the cluster."""
+        spec, limit = self.chain.spec, self.settings.max_orders
+        orders = best_orders(spec, limit)
+        if (
+            limit > 1
+            and spec.order == "flexible"
+            and spec.functions not in orders
+            and is_allowed(spec.functions)
+        ):
+            orders.append(spec.functions)
+        return orders
 
-    def compositions(self, orders: Sequence[Order] = ()) -> list[Composition]:
+    def compositions(
+        self, orders: Sequence[Order] = (), most_layerings: int = MAX_LAYERINGS
+    ) -> list[Composition]:
         """Every order and layering worth trying that the platform can express."""
         spec, layered = self.chain.spec, self.ledger.platform.layers
         found = {
             frozenset(enumerate(map(frozenset, stage_names(way)))): way
             for order in orders or self.orders()
-            for way in (layerings(spec, order, MAX_LAYERINGS) if layered else [serial(order)])
+            for way in (layerings(spec, order, most_layerings) if layered else [serial(order)])
         }
         return list(found.values())
 

@@ -48,7 +48,7 @@ def chains_in(documents: Iterable[Parsed], faults: Faults, namespace: str) -> li
         if not is_kind(document, faults, "ServiceChain"):
             continue
         if chain := validate(ServiceChain, document, faults):
-            chains.append(chain if chain.key.namespace else chain.in_namespace(namespace))
+            chains.append(chain.by_default_in(namespace))
         metadata = document.data.get("metadata")
         if isinstance(metadata, dict) and "name" in metadata:
             key = ChainKey(str(metadata.get("namespace") or namespace), str(metadata["name"]))

@@ -9,6 +9,7 @@ from typing import Any
 from chainfit.files.parsing import Faults, Parsed
 from chainfit.model.document import Location, raw_entries, raw_list, raw_mapping
 from chainfit.model.quantity import HOST_PORT
+from chainfit.model.substrate import CORE
 from chainfit.model.wording import suggest
 
 Entry = tuple[Parsed, Location, dict[str, Any]]
@@ -66,14 +67,14 @@ def _check_links(documents: list[Parsed], hosts: set[str], faults: Faults) -> No
         for document, at, link in _entries(documents, "links")
         if len(ends := [str(end) for end in raw_list(link, "between")]) == 2
     ]
-    for document, at, rack in _entries(documents, "racks") if links else ():
-        for field in rack.keys() & {"uplink", "delay", "price"}:
-            document.report(faults, (*at, field), "links replace uplinks; state it on a link")
-    declared = {
-        str(n) for d in documents for n in raw_list(raw_mapping(d.data, "spec"), "switches")
-    }
+    specs = [raw_mapping(document.data, "spec") for document in documents]
+    racks = [rack for _, _, rack in _entries(documents, "racks")]
+    wired = {CORE, *(str(rack.get("name")) for rack in racks if rack.keys() - {"name"})}
+    declared = wired | {str(name) for spec in specs for name in raw_list(spec, "switches")}
     degree = Counter(end for _, _, ends in links for end in ends)
-    reachable = _reachable(hosts, [ends for _, _, ends in links])
+    reachable = _reachable(
+        hosts | wired if len(wired) > 1 else hosts, [ends for _, _, ends in links]
+    )
     lookalikes = _Lookalikes(hosts, unlinked=hosts - degree.keys())
     joined: set[frozenset[str]] = set()
     for document, at, ends in links:

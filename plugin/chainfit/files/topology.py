@@ -10,16 +10,28 @@ from chainfit.files.network_rules import check_topologies
 from chainfit.files.parsing import Faults, Parsed
 from chainfit.files.text import MAX_DATA_BYTES
 from chainfit.files.validation import validate
-from chainfit.model.inventory import Topology
+from chainfit.model.document import raw_entries, raw_mapping
+from chainfit.model.inventory import Inventory, InventorySpec, Topology, TopologySpec
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.wording import some_of
+
+
+def _network_in(document: Parsed, faults: Faults) -> TopologySpec | InventorySpec | None:
+    """An edited snapshot serves as a topology too."""
+    hosts = raw_entries(raw_mapping(document.data, "spec"), "hosts")
+    if document.kind == "Inventory" and any("capacity" in host for _, host in hosts):
+        inventory = validate(Inventory, document, faults)
+        return inventory.spec if inventory else None
+    topology = validate(Topology, document, faults)
+    return topology.spec if topology else None
 
 
 class Overlay:
     def __init__(self, documents: list[Parsed], faults: Faults) -> None:
         self._documents = [d for d in documents if is_kind(d, faults, "Topology", "Inventory")]
         check_topologies(self._documents, [], faults)
-        specs = [t.spec for d in self._documents if (t := validate(Topology, d, faults))]
+        specs = [spec for d in self._documents if (spec := _network_in(d, faults))]
+        self._from_inventory = any(isinstance(spec, InventorySpec) for spec in specs)
         self._hosts = {entry.name: entry for spec in specs for entry in spec.hosts}
         self._racks = {entry.name: rack_from(entry) for spec in specs for entry in spec.racks}
         self._wires = tuple(wire_from(link) for spec in specs for link in spec.links)
@@ -40,9 +52,9 @@ class Overlay:
         racks = {rack.name: rack for rack in substrate.racks} | self._racks
         wires = self._wires or substrate.wires
         laid = replace(
-            substrate, hosts=hosts, wires=wires, racks=() if wires else tuple(racks.values())
-        )
-        linked = {end for wire in wires for end in (wire.a, wire.b)}
+            substrate, hosts=hosts, wires=wires, racks=tuple(racks.values())
+        ).as_one_graph()
+        linked = {end for wire in laid.wires for end in (wire.a, wire.b)}
         mismatches = {
             "names hosts that the cluster lacks": self._hosts.keys() - laid.host_named.keys(),
             "names racks that hold no host": self._racks.keys() - {host.rack for host in hosts},
@@ -51,6 +63,10 @@ class Overlay:
         warnings = [
             f"the topology {what}: {some_of(sorted(n))}" for what, n in mismatches.items() if n
         ]
+        if self._from_inventory:
+            warnings.append(
+                "the topology is an Inventory: capacity, use and offers still come from the source"
+            )
         return replace(snapshot, substrate=laid, warnings=(*snapshot.warnings, *warnings))
 
 

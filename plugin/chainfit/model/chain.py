@@ -25,6 +25,7 @@ from chainfit.model.quantity import CPU, PODS
 
 MAX_FUNCTIONS = 128
 MAX_INSTANCES = 128
+MAX_INSTANCES_IN_ALL = 1024
 MAX_EGRESS_POINTS = 32
 
 _DNS_LABEL = r"[a-z0-9]([a-z0-9-]*[a-z0-9])?"
@@ -210,7 +211,7 @@ class ServiceChain(Document):
 
     @classmethod
     def cross_check(cls, raw: dict[str, Any]) -> Iterator[Fault]:
-        return chain_rules.faults(raw, MAX_FUNCTIONS)
+        return chain_rules.faults(raw, MAX_FUNCTIONS, MAX_INSTANCES_IN_ALL)
 
     @property
     def key(self) -> ChainKey:
@@ -219,6 +220,9 @@ class ServiceChain(Document):
     def in_namespace(self, namespace: str) -> "ServiceChain":
         metadata = self.metadata.model_copy(update={"namespace": namespace})
         return self.model_copy(update={"metadata": metadata})
+
+    def by_default_in(self, namespace: str) -> "ServiceChain":
+        return self if self.metadata.namespace or not namespace else self.in_namespace(namespace)
 
     def with_spec(self, **changes: Any) -> "ServiceChain":
         return self.model_copy(update={"spec": self.spec.model_copy(update=changes)})

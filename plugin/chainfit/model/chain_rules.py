@@ -15,7 +15,7 @@ from chainfit.model.document import (
 from chainfit.model.wording import suggest
 
 
-def faults(raw: dict[str, Any], most_functions: int) -> Iterator[Fault]:
+def faults(raw: dict[str, Any], most_functions: int, most_instances: int) -> Iterator[Fault]:
     spec = raw_mapping(raw, "spec")
     functions = raw_entries(spec, "functions")
     if len(functions) > most_functions:
@@ -23,6 +23,12 @@ def faults(raw: dict[str, Any], most_functions: int) -> Iterator[Fault]:
     yield from repeated_names(spec, "functions", ("spec",))
     for i, function in functions:
         yield from _sizing_faults(function, ("spec", "functions", i))
+    counts = [_number(f.get("maxInstances") or f.get("minInstances")) or 1 for _, f in functions]
+    if len(counts) > 1 and sum(counts) > most_instances:
+        yield (
+            ("spec", "functions"),
+            f"allow more instances in all than the limit of {most_instances}",
+        )
     if any("after" in function or "parallelWith" in function for _, function in functions):
         yield from _order_faults(functions, fixed=spec.get("order") in (None, "fixed"))
     if "egress" in spec:

@@ -101,7 +101,7 @@ class OfferEntry(Document):
 
 class NetworkSpec(Document):
     racks: tuple[RackEntry, ...] = ()
-    links: tuple[LinkEntry, ...] = Field((), description="Any graph, instead of rack uplinks.")
+    links: tuple[LinkEntry, ...] = Field((), description="Any graph.")
     switches: tuple[PlaceName, ...] = Field(
         (), description="Needed only for a dead end whose name looks like a host's."
     )

@@ -47,6 +47,8 @@ class Decision(NamedTuple):
     wakes: tuple[str, ...] = ()
     """Released hosts that must be brought back first."""
     proof: Proof | None = None
+    restarts: tuple[str, ...] = ()
+    """Running instances that a new copy replaces."""
 
 
 class Migration(NamedTuple):

@@ -50,6 +50,10 @@ class Snapshot:
                     usage[instance.host][PODS] += 1
         return usage
 
+    def is_up(self, instance: Instance) -> bool:
+        host = self.substrate.host_named.get(instance.host)
+        return instance.state == "ready" and host is not None and not host.down
+
     def scarce_hosts(self, band: ScarceBand) -> list[Host]:
         """The schedulable hosts that have only scraps of CPU left."""
         scarce = []

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -93,6 +93,20 @@ class Substrate:
     offers: tuple[Offer, ...] = ()
     multicast: bool = False
     cpu_step: int = 1
+
+    def as_one_graph(self) -> "Substrate":
+        """Beside wires, a rack with an uplink becomes wires too: to its hosts and the core."""
+        racks = {rack.name: rack for rack in self.racks if rack != Rack(rack.name)}
+        if not (self.wires and racks):
+            return self
+        switch, stated = self.switch_of, {frozenset((wire.a, wire.b)) for wire in self.wires}
+        implied = [Wire(host.name, switch[host.rack]) for host in self.hosts if host.rack in racks]
+        implied += [
+            Wire(switch[r.name], switch[""], r.uplink, r.uplink, delay=r.delay, price=r.price)
+            for r in racks.values()
+        ]
+        added = (wire for wire in implied if frozenset((wire.a, wire.b)) not in stated)
+        return replace(self, racks=(), wires=(*self.wires, *added))
 
     @cached_property
     def host_named(self) -> Mapping[str, Host]:

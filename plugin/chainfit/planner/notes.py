@@ -1,6 +1,6 @@
 """What a reader of the plan should know about one placed chain: what was split, and why."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
@@ -10,7 +10,9 @@ from chainfit.shaping.layers import may_run_in_parallel
 from chainfit.shaping.traffic import composition_of
 
 
-def notes_on(request: Request, placement: Placement) -> tuple[str, ...]:
+def notes_on(
+    request: Request, placement: Placement, restarts: Sequence[str] = ()
+) -> tuple[str, ...]:
     """To be asked before the placement is booked."""
     composition = composition_of(request.chain.spec, placement.stages)
     splits = (
@@ -19,7 +21,12 @@ def notes_on(request: Request, placement: Placement) -> tuple[str, ...]:
         if (count := len(placement.instances_of(function.name))) > function.min_instances
     )
     platform = request.ledger.platform
-    return (*splits, *_left_out(request, placement), *platform.remarks(request.chain))
+    return (
+        *splits,
+        *_losses(request, placement, restarts),
+        *_left_out(request, placement),
+        *platform.remarks(request.chain),
+    )
 
 
 def _why_split(request: Request, function: Function, cpu: int, count: int) -> str:
@@ -44,6 +51,16 @@ def _why_split(request: Request, function: Function, cpu: int, count: int) -> st
     return "the chain as a whole does not fit otherwise, or costs more"
 
 
+def _losses(request: Request, placement: Placement, restarts: Sequence[str]) -> Iterator[str]:
+    for instance in map(placement.instance, restarts):
+        if instance.shared:
+            yield f"{instance.name} restarts at its new size, for all the chains that share it"
+        elif (
+            instance.role == "function" and request.chain.spec.function(instance.function).stateful
+        ):
+            yield f"{instance.name} is stateful and restarts, which loses its state"
+
+
 def _left_out(request: Request, placement: Placement) -> Iterator[str]:
     spec, ledger = request.chain.spec, request.ledger
     platform, workloads = ledger.platform, (*spec.functions, spec.merger, spec.balancer)
@@ -59,6 +76,9 @@ def _left_out(request: Request, placement: Placement) -> Iterator[str]:
     for function in spec.functions:
         if function.shared and len(placement.instances_of(function.name)) > 1:
             yield f"{function.name} is not shared: a split function has instances of its own"
+    for name in (name for point in filter(None, (spec.ingress, *spec.egress)) for name in point.at):
+        if not ledger.network.places([name]):
+            yield f"traffic cannot enter or leave at {name}, which is down or unknown"
     for instance in placement.instances:
         host = ledger.substrate.host_named.get(instance.host)
         if host is None or host.down:

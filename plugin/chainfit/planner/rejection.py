@@ -11,9 +11,10 @@ from chainfit.embedding.request import Request
 from chainfit.model.chain import Function, Workload
 from chainfit.model.eligibility import host_filter
 from chainfit.model.plan import Rejection
-from chainfit.model.quantity import CPU, PODS, show_amount, show_bandwidth, show_duration
+from chainfit.model.quantity import CPU, PODS, show_amount
 from chainfit.model.wording import suggest
-from chainfit.shaping.traffic import serial, traffic_through
+from chainfit.planner.obstacles import obstacle
+from chainfit.shaping.traffic import serial
 
 _NUMBERS = ("", "", "two ", "three ", "four ", "five ", "six ")
 
@@ -24,11 +25,12 @@ def plainly_impossible(request: Request) -> Rejection | None:
     if objection := ledger.platform.objection(request.chain):
         return Rejection("platform", objection)
     for point in filter(None, (spec.ingress, *spec.egress)):
-        for name in point.at:
-            if not ledger.network.places([name]):
-                known = [*ledger.network.names, *ledger.substrate.rack_named]
-                reason = f"no host, rack or switch is named {name!r}; {suggest(name, known)}"
-                return Rejection("platform", reason)
+        if not ledger.network.places(point.at):
+            name, known = point.at[0], [*ledger.network.names, *ledger.substrate.rack_named]
+            if name in known:
+                return Rejection("hosts", f"its traffic enters or leaves at {name}, which is down")
+            reason = f"no host, rack or switch is named {name!r}; {suggest(name, known)}"
+            return Rejection("platform", reason)
     if not (request.previous or request.hosts.any()):
         return Rejection("hosts", f"none of the {len(ledger.hosts)} hosts is schedulable")
     return None
@@ -44,10 +46,10 @@ def explain(request: Request, policy: Policy) -> Rejection:
         for function, cpu in request.shaper.demands(composition)
         if not _may_need_no_room(request, function, cpu)
     ]
-    rejection = _first_shortage(request, demands) or _too_spread(request)
+    rejection = _first_shortage(request, demands) or _too_spread(request) or _no_helper(request)
     if rejection is None:
         packable = len(demands) < len(composition) or pack(request, composition)
-        rejection = _no_way(request) if packable else _fragmented(request, demands)
+        rejection = obstacle(request) if packable else _fragmented(request, demands)
     surges = request.previous and request.ledger.platform.changes != "in-place"
     if surges and rejection.cause in ("cpu", "resources"):
         beside = "; changed instances must start before the running ones stop"
@@ -55,33 +57,11 @@ def explain(request: Request, policy: Policy) -> Rejection:
     return rejection
 
 
-def _no_way(request: Request) -> Rejection:
-    """The functions fit the hosts, so something else is in the way."""
-    spec, network = request.chain.spec, request.ledger.network
-    found = "the hosts have room for its functions, but no placement was found"
-    if limits := _limits(request):
-        return Rejection("limits", f"{found} within {limits}")
-    peak = max(spec.bandwidth, *traffic_through(spec, serial(spec.functions)).inbound.values())
-    tight = network.free < peak * len(spec.functions)
-    if tight.any():
-        tightest = int(network.free.argmin())
-        a, b = network.channel_ends[tightest]
-        name = f"the link from {a} to {b}" if a and b else f"the port of {a or b}"
-        return Rejection(
-            "bandwidth",
-            f"{found} whose paths carry its {show_bandwidth(peak)}; "
-            f"the tightest is {name}, with {show_bandwidth(max(network.free[tightest], 0))} free",
-        )
-    if spec.spread != "none":
-        return Rejection("spread", f"{found} with each instance on a {spec.spread} of its own")
-    if request.settings.policy != "adaptive" and not request.previous:
-        return Rejection("policy", f"{found} by the {request.settings.policy} policy")
-    return Rejection("cpu", f"{found} that also holds the rest of the chain and joins its parts")
-
-
 def _may_need_no_room(request: Request, function: Function, cpu: int) -> bool:
     ledger, previous = request.ledger, request.previous
     if ledger.platform.rentals and function.image in ledger.substrate.offers_of:
+        return True
+    if function.shared and function.per_instance and any(request.pools_for(function)):
         return True
     if (
         previous
@@ -98,7 +78,7 @@ def _first_shortage(request: Request, demands: list[tuple[Function, int]]) -> Re
     ledger = request.ledger
     for function, cpu in sorted(demands, key=lambda demand: -demand[1]):
         if not request.hosts_for(function).any():
-            return Rejection("hosts", _no_host_accepts(request, function))
+            return Rejection("hosts", _no_host_accepts(request, function, function.name))
         if fewest_that_fit(request, function, cpu) is None:
             return _function_too_large(request, function, cpu)
     totals = {CPU: sum(cpu for _, cpu in demands)}
@@ -119,18 +99,18 @@ def _amount(resource: str, value: float) -> str:
     return f"{show_amount(resource, value)} {'CPU' if resource == CPU else resource}"
 
 
-def _no_host_accepts(request: Request, function: Function) -> str:
-    rules, hosts = host_filter(request.chain.spec, function), request.ledger.hosts
+def _no_host_accepts(request: Request, workload: Workload, name: str) -> str:
+    rules, hosts = host_filter(request.chain.spec, workload), request.ledger.hosts
     selected = [i for i, host in enumerate(hosts) if rules.selects(host)]
     if not selected:
         labels = ", ".join(f"{key}={value}" for key, value in rules.selector)
-        return f"{function.name} needs a host with {labels}, and none of the {len(hosts)} has that"
+        return f"{name} needs a host with {labels}, and none of the {len(hosts)} has that"
     taints = sorted(
         {t.key for i in selected if request.hosts[i] for t in rules.repelled_by(hosts[i])}
     )
     if taints:
-        return f"{function.name} does not tolerate the taints of its hosts: {', '.join(taints[:5])}"
-    return f"none of the {len(selected)} hosts that {function.name} may use is schedulable"
+        return f"{name} does not tolerate the taints of its hosts: {', '.join(taints[:5])}"
+    return f"none of the {len(selected)} hosts that {name} may use is schedulable"
 
 
 def _function_too_large(request: Request, function: Function, cpu: int) -> Rejection:
@@ -176,6 +156,13 @@ def _emptiest(request: Request, workload: Workload, count: int) -> str:
     return f"the {_NUMBERS[len(amounts)]}emptiest hosts{suited} have {listed} free"
 
 
+def _no_helper(request: Request) -> Rejection | None:
+    balancer = request.shaper.balancer
+    if balancer and not request.hosts_for(balancer).any():
+        return Rejection("hosts", _no_host_accepts(request, balancer, "the balancer"))
+    return None
+
+
 def _too_spread(request: Request) -> Rejection | None:
     spec, ledger = request.chain.spec, request.ledger
     if spec.spread == "none":
@@ -191,15 +178,6 @@ def _too_spread(request: Request) -> Rejection | None:
     return Rejection(
         "spread", f"spread: {spec.spread} needs {needed} {spec.spread}s, and there are {there}"
     )
-
-
-def _limits(request: Request) -> str:
-    spec, limits = request.chain.spec, []
-    if spec.max_hops is not None:
-        limits.append(f"maxHops {spec.max_hops}")
-    if spec.max_delay is not None:
-        limits.append(f"maxDelay {show_duration(spec.max_delay)}")
-    return " and ".join(limits)
 
 
 def _fragmented(request: Request, demands: list[tuple[Function, int]]) -> Rejection:

@@ -1,33 +1,28 @@
 """What would make a rejected chain fit. Every remedy that is named has been tried."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
 from chainfit.embedding.adaptive.policy import Adaptive
 from chainfit.embedding.figures import longest_branch
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
-from chainfit.model.chain import Function, ServiceChain
+from chainfit.model.chain import MAX_INSTANCES, MAX_INSTANCES_IN_ALL, Function, ServiceChain
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Rejection
 from chainfit.model.quantity import CPU, format_duration, show_amount, show_bandwidth
+from chainfit.planner import obstacles
 
 Trial = Callable[[ServiceChain], Placement | None]
 
-FINEST_SPLIT = 16
 BISECTIONS = 5
 
 
 def find_remedy(request: Request, rejection: Rejection, rejected_by: Policy) -> Rejection:
     """The trials use the adaptive policy, and the remedy says so if another rejected the chain."""
-    adaptive, by_other = Adaptive(), not isinstance(rejected_by, Adaptive)
-
-    def trial(chain: ServiceChain) -> Placement | None:
-        altered = replace(request, chain=chain, hurried=True)
-        embedding = adaptive.embed(altered)
-        return embedding.placement(altered) if embedding else None
-
+    if rejection.remedy:
+        return rejection
+    trial, by_other = partial(obstacles.trial, request), not isinstance(rejected_by, Adaptive)
     if by_other and trial(request.chain):
         return rejection._replace(remedy="the adaptive policy places it")
     remedy = next(_remedies(request, rejection, trial), "")
@@ -49,9 +44,8 @@ def _remedies(request: Request, rejection: Rejection, trial: Trial) -> Iterator[
     if spec.max_hops is not None or spec.max_delay is not None:
         yield from _looser_limits(request, trial)
     if rejection.cause == "cpu":
-        finer = chain.with_functions(
-            lambda f: {"max_instances": max(f.most_instances, FINEST_SPLIT)}
-        )
+        finest = min(MAX_INSTANCES, MAX_INSTANCES_IN_ALL // len(spec.functions))
+        finer = chain.with_functions(lambda f: {"max_instances": max(f.most_instances, finest)})
         if placement := trial(finer):
             counts = {f.name: (len(placement.instances_of(f.name)), f) for f in spec.functions}
             raised = [f"{n} on {name}" for name, (n, f) in counts.items() if n > f.most_instances]
@@ -65,7 +59,7 @@ def _remedies(request: Request, rejection: Rejection, trial: Trial) -> Iterator[
     if rejection.cause == "cpu" and (share := _largest_share(lambda s: trial(_with_cpu(chain, s)))):
         placement = trial(_with_cpu(chain, share))
         assert placement is not None
-        total = sum(i.resources[CPU] for i in placement.instances if i.role == "function")
+        total = sum(i.load or i.resources[CPU] for i in placement.instances if i.role == "function")
         yield f"it fits with {share:.0%} of each function's CPU ({show_amount(CPU, total)} in all)"
     if share := _largest_share(lambda s: trial(_with_traffic(chain, s))):
         yield f"it fits with {share:.0%} of its traffic ({show_bandwidth(spec.bandwidth * share)})"

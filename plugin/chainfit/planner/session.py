@@ -52,8 +52,13 @@ class Planner:
         ranked = sorted(chains, key=lambda chain: -chain.spec.priority)
         new = [chain for chain in ranked if chain.key not in self.ledger.running]
         decided = {c.key: self.place(c) for c in ranked if c.key in self.ledger.running}
-        everywhere = self.ledger.open | self.ledger.released
-        self._policy.prepare([Request(c, self.ledger, self._settings, everywhere) for c in new])
+        if any(
+            d.placement and d.change == "updated" for d in decided.values()
+        ):  # that may make room
+            decided |= {key: self.place(d.chain) for key, d in decided.items() if d.rejection}
+        self._policy.prepare(
+            [Request(c, self.ledger, self._settings, self.ledger.open) for c in new]
+        )
         decided |= {chain.key: self.place(chain) for chain in new}
         return [self._with_final_sizes(decided[chain.key]) for chain in chains]
 
@@ -70,11 +75,19 @@ class Planner:
         if lost:
             return self._decide(request, self._reviser, "repaired")
         drifted = any(i.state in ("missing", "drifted") for i in previous.instances)
-        notes = notes_on(request, previous) if self._explain else ()
+        notes = (*notes_on(request, previous), *self._breaches(previous)) if self._explain else ()
         figures = figures_of(previous, ledger)
         return Decision(
             chain, previous, figures, None, "repaired" if drifted else "unchanged", notes
         )
+
+    def _breaches(self, placement: Placement) -> list[str]:
+        """The cluster can change under a chain. It stays all the same, since it runs."""
+        hosts = self.ledger.substrate.host_named
+        if any(i.host not in hosts or hosts[i.host].down for i in placement.instances):
+            return []
+        breach = self._verifier.breach(placement)
+        return [f"it no longer runs as asked ({breach}); any edit plans it again"] if breach else []
 
     def remove(self, key: ChainKey) -> None:
         """As a deletion would, it also shrinks the shared instances that the chain leaves."""
@@ -126,7 +139,8 @@ class Planner:
         placement = outcome.placement(request)
         self._verifier.admit(placement)
         figures = figures_of(placement, ledger)
-        notes = notes_on(request, placement) if self._explain else ()
+        restarts = self._restarts(request, outcome)
+        notes = notes_on(request, placement, restarts) if self._explain else ()
         retiring = self._retiring(request, outcome)
         ledger.add(placement)
         for name, resources in retiring:
@@ -136,7 +150,9 @@ class Planner:
         for host in wakes:
             ledger.restore(host)
         woken = tuple(ledger.hosts[host].name for host in wakes)
-        return Decision(chain, placement, figures, None, change, notes, woken, outcome.proof)
+        return Decision(
+            chain, placement, figures, None, change, notes, woken, outcome.proof, restarts
+        )
 
     def _attempt(self, request: Request, policy: Policy) -> Embedding | Rejection:
         """Released hosts come last: only for a chain that would otherwise be rejected."""
@@ -156,6 +172,22 @@ class Planner:
         if self._explain and rejection.cause != "platform":
             return find_remedy(widest, rejection, policy)
         return rejection
+
+    def _restarts(self, request: Request, embedding: Embedding) -> tuple[str, ...]:
+        ledger, found = self.ledger, []
+        if not (request.previous or ledger.pools):
+            return ()
+        for node, berth in zip(embedding.shape.nodes, embedding.berths, strict=True):
+            pool = ledger.pools.get((request.chain.key.namespace, berth.pool))
+            if pool and pool.resources != berth.resources and ledger.platform.changes == "surge":
+                found.append(pool.name)
+            elif (
+                berth.kind == "start"
+                and (old := request.former_instance(node))
+                and old.name == node.name
+            ):
+                found.append(node.name)
+        return tuple(found)
 
     def _retiring(self, request: Request, embedding: Embedding) -> list[tuple[str, Resources]]:
         """The old copies that run until their successors do. A plan may be applied all at once,

@@ -61,6 +61,8 @@ def decision_entry(decision: Decision) -> Data:
         entry["revenue"] = decision.chain.spec.revenue
     if decision.proof:
         entry |= {"optimal": decision.proof.optimal, "gap": round(decision.proof.gap, 6)}
+    if decision.restarts:
+        entry["restarts"] = list(decision.restarts)
     if decision.wakes:
         entry["restoredHosts"] = list(decision.wakes)
     if decision.notes:
@@ -127,5 +129,8 @@ def status_document(snapshot: Snapshot, band: ScarceBand) -> Data:
         "phi": round(snapshot.phi(band), 6),
         "hosts": [_host(host, snapshot, host.name in scarce) for host in snapshot.substrate.hosts],
         "racks": rack_totals(snapshot),
-        "chains": [_named(p.key) | {"ready": p.ready} | _layout(p) for p in snapshot.chains],
+        "chains": [
+            _named(p.key) | {"ready": all(map(snapshot.is_up, p.instances))} | _layout(p)
+            for p in snapshot.chains
+        ],
     }

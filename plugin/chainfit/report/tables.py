@@ -36,7 +36,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], indent: str = ""
         yield Text((indent + "  ".join(cells)).rstrip(), "dim" if row is header else "")
 
 
-def _instances(placement: Placement, snapshot: Snapshot) -> Iterator[Text]:
+def _instances(placement: Placement, snapshot: Snapshot, restarts: Sequence[str]) -> Iterator[Text]:
     hosts, before = snapshot.substrate.host_named, snapshot.running.get(placement.key)
     rows = (
         (
@@ -45,7 +45,7 @@ def _instances(placement: Placement, snapshot: Snapshot) -> Iterator[Text]:
             hosts[instance.host].rack if instance.host in hosts else "",
             show_amount(CPU, instance.resources.get(CPU, 0)),
             words.other_resources(instance),
-            words.remark(instance, before),
+            words.remark(instance, before, instance.name in restarts),
         )
         for instance in placement.instances
     )
@@ -63,7 +63,7 @@ def _decision(decision: Decision, before: Snapshot) -> Iterator[Text]:
     elif decision.placement:
         yield title + line(f" ({words.facts(decision)})", "not bold")
         yield line(f"  {words.route(decision.placement)}")
-        yield from _instances(decision.placement, before)
+        yield from _instances(decision.placement, before, decision.restarts)
         yield from (line(f"  {note}", "yellow") for note in decision.notes)
     yield Text()
 
@@ -135,7 +135,7 @@ def _chains(snapshot: Snapshot) -> Iterator[Text]:
     rows = (
         (
             str(placement.key),
-            f"{sum(i.state == 'ready' for i in placement.instances)}/{len(placement.instances)}",
+            f"{sum(map(snapshot.is_up, placement.instances))}/{len(placement.instances)}",
             words.route(placement),
             ", ".join(dict.fromkeys(instance.host for instance in placement.instances)),
         )

@@ -67,7 +67,7 @@ def other_resources(instance: Instance) -> str:
     return ", ".join(f"{show_amount(resource, amount)} {resource}" for resource, amount in amounts)
 
 
-def remark(instance: Instance, before: Placement | None) -> str:
+def remark(instance: Instance, before: Placement | None, restarts: bool) -> str:
     """What kind of instance it is, and how it differs from the one that runs."""
     parts: list[str] = [] if instance.role == "function" else [instance.role]
     if instance.load is not None:
@@ -81,6 +81,7 @@ def remark(instance: Instance, before: Placement | None) -> str:
         parts.append(f"moves from {old.host}")
     elif old and old.resources != instance.resources:
         parts.append("resized")
+    parts += ["restarts"] if restarts else []
     return ", ".join(parts)
 
 

@@ -17,6 +17,11 @@ def best_orders(spec: ChainSpec, limit: int) -> list[Order]:
     return _OrderSearch(spec, limit).run()
 
 
+def is_allowed(order: Order) -> bool:
+    position = {function.name: i for i, function in enumerate(order)}
+    return all(position[name] < i for i, function in enumerate(order) for name in function.after)
+
+
 class _OrderSearch:
     """Branch and bound, trying the functions that thin the traffic most first.
 

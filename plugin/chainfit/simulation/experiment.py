@@ -147,7 +147,7 @@ class Experiment:
             data = inventory_from(self.spec.cluster, Random(f"cluster {seed}"))
             drawn = _Drawn(data, "", template_at=_cluster_template, origin=self.document)
             substrate = inventories_in([drawn], faults).substrate
-        return Snapshot(substrate)
+        return Snapshot(substrate.as_one_graph())
 
     def _arrivals(self, hosts: list[str], seed: int, point: dict[str, float]) -> Iterator[Arrival]:
         swept = {name: value for name, value in point.items() if name != "linkScale"}

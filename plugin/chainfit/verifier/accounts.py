@@ -50,15 +50,26 @@ class Verifier:
     def admit(self, placement: Placement) -> None:
         """Books it in place of its former version, or raises UnsafePlanError and books nothing."""
         try:
-            check_order(placement, self._platform)
-            met = Walk(placement, self._platform).met
-            self._check_hosts(placement, met)
-            self._fabric.check(placement, met)
-            charges = self._charges(placement, met)
+            charges = self._charges(placement, self._check_rules(placement))
             self._check_room(placement, charges)
         except Violation as violation:
             raise UnsafePlanError(f"the plan for {placement.key} is unsafe: {violation}") from None
         self._book(placement, charges)
+
+    def breach(self, placement: Placement) -> str | None:
+        """The first rule that it breaks, room aside."""
+        try:
+            self._check_rules(placement)
+        except Violation as violation:
+            return str(violation)
+        return None
+
+    def _check_rules(self, placement: Placement) -> list[tuple[Instance, Workload, float]]:
+        check_order(placement, self._platform)
+        met = Walk(placement, self._platform).met
+        self._check_hosts(placement, met)
+        self._fabric.check(placement, met)
+        return met
 
     def release(self, key: ChainKey) -> None:
         placement, charges = self._running.pop(key)
@@ -182,6 +193,10 @@ class Verifier:
         needed = charges
         if former or shared:
             olds = [old for instance in shared if (old := self._former(key, instance))]
+            alone = (
+                s.instance for s in self._shared.values() if former and s.loads.keys() == {key}
+            )
+            olds += [old for old in alone if old not in olds]
             needed = dict(charges)
             for part, sign in (
                 (former_charges, -1),

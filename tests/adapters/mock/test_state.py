@@ -6,7 +6,7 @@ import pytest
 
 import chainfit
 from chainfit import InputError, Settings, Source
-from chainfit.files.inventory import write_inventory
+from chainfit.files.snapshots import write_inventory
 from tests.builders import ROOT, chain, cluster, function, inventory_document, running
 
 STORED = ROOT / "tests/stored"

@@ -15,6 +15,7 @@ from chainfit.model.quantity import CPU
 from chainfit.shaping.layers import may_run_in_parallel
 from chainfit.shaping.traffic import Composition, serial
 
+MORE_ORDERS = 5
 CROSSINGS_TOLERATED = 1
 """A whole chain that changes rack more often is compared with a split one."""
 INSTANCE_IN_CROSSINGS = 0.08
@@ -26,7 +27,7 @@ class Adaptive(Policy):
 
     def embed(self, request: Request) -> Embedding | None:
         if not _is_plain(request):
-            return ShapeSearch(request).run()
+            return ShapeSearch(request).run() or _in_other_orders(request)
         found, hosts_have_room = [], False
         for order in request.orders():
             for layout in _layouts(request, serial(order)):
@@ -40,6 +41,15 @@ class Adaptive(Policy):
             return found[0][1]
         # If it is the network that lacks room, only the general search can weigh that.
         return ShapeSearch(request).run() if hosts_have_room else None
+
+
+def _in_other_orders(request: Request) -> Embedding | None:
+    """Orders that carry more traffic are better than a rejection."""
+    limit = request.settings.max_orders
+    if request.chain.spec.order == "fixed" or request.hurried or limit == 1:
+        return None
+    settings = request.settings.model_copy(update={"max_orders": MORE_ORDERS * limit})
+    return ShapeSearch(replace(request, settings=settings, hurried=True)).run()
 
 
 def _is_plain(request: Request) -> bool:

@@ -57,7 +57,7 @@ class ShapeSearch:
         self._priced = self._scoring.per_money > 0
         self._small = len(network.names) <= SMALL_NETWORK and not request.hurried
         self._thorough = self._small and self._priced
-        self._steps_left = MAX_STEPS // (50 if request.hurried else 1)
+        self._steps_left = MAX_STEPS // (25 if request.hurried else 1)
         self._reserve = self._steps_left // 2
         self._tried: set[object] = set()
         self._best: Candidate | None = None

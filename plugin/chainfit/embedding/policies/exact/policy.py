@@ -21,6 +21,7 @@ from chainfit.model.chain import ChainKey
 from chainfit.model.plan import Proof
 from chainfit.model.quantity import SECOND
 from chainfit.model.snapshot import Snapshot
+from chainfit.shaping.orders import best_orders
 from chainfit.shaping.shape import Shape
 
 MAX_VARIABLES = 150_000
@@ -33,14 +34,22 @@ class Exact(Policy):
 
     def __init__(self) -> None:
         self._batch: _Batch | None = None
+        self._fit_alone: set[ChainKey] = set()
 
     def prepare(self, requests: Sequence[Request]) -> None:
-        self._batch = _Batch(requests) if len(requests) > 1 else None
+        self._batch = batch = _Batch(requests) if len(requests) > 1 else None
+        if batch and len(batch.choices) < batch.size:
+            ledger = requests[0].ledger
+            wider = [replace(r, hosts=ledger.open | ledger.released) for r in requests]
+            if ledger.released.any():
+                self._batch = batch = max(batch, _Batch(wider), key=lambda own: len(own.choices))
+            left_out = (r for r in wider if r.chain.key not in batch.choices)
+            self._fit_alone = {r.chain.key for r in left_out if Adaptive().embed(r)}
 
     def embed(self, request: Request) -> Embedding | None:
         batch = self._batch or _Batch([request])
         if (choice := batch.choices.get(request.chain.key)) is None:
-            if batch.size > 1 and Adaptive().embed(request):
+            if request.chain.key in self._fit_alone:
                 known = "the most" if batch.proof.optimal else "the most found"
                 raise Refusal(
                     f"it is left out so that {len(batch.choices)} of the {batch.size} chains fit, "
@@ -112,7 +121,9 @@ class _Batch:
         known = self.choices.get(request.chain.key)
         if known:
             yield known.embedding.shape
-        functions, compositions = request.chain.spec.functions, request.compositions()
+        # One more than is allowed, so that the caller sees when there are too many.
+        functions, most = request.chain.spec.functions, self._limits.max_shapes + 1
+        compositions = request.compositions(best_orders(request.chain.spec, most), most)
         ranges = {f.name: range(f.min_instances, f.most_instances + 1) for f in functions}
         least = {name: counts[0] for name, counts in ranges.items()}
         if math.prod(map(len, ranges.values())) <= self._limits.max_shapes:

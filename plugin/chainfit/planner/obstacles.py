@@ -1,0 +1,87 @@
+"""What stops a chain whose functions do fit the hosts, found by lifting one rule at a time."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from chainfit.embedding.adaptive.policy import Adaptive
+from chainfit.embedding.request import Request
+from chainfit.model.chain import ServiceChain
+from chainfit.model.placement import Placement
+from chainfit.model.plan import Rejection
+from chainfit.model.quantity import show_bandwidth, show_duration
+from chainfit.shaping.traffic import serial, traffic_through
+
+_FOUND = "the hosts have room for its functions, but no placement was found"
+
+
+def trial(request: Request, chain: ServiceChain) -> Placement | None:
+    """Where the adaptive policy, in a hurry, would put this variant of the chain."""
+    altered = replace(request, chain=chain, hurried=True)
+    embedding = Adaptive().embed(altered)
+    return embedding.placement(altered) if embedding else None
+
+
+def obstacle(request: Request) -> Rejection:
+    chain, spec, policy = request.chain, request.chain.spec, request.settings.policy
+    if policy != "adaptive" and not request.previous and trial(request, chain):
+        return Rejection("policy", f"{_FOUND} by the {policy} policy")
+    if request.previous and (spec.do_not_move or any(f.do_not_move for f in spec.functions)):
+        chain = chain.with_spec(do_not_move=False).with_functions(lambda _: {"do_not_move": False})
+        if trial(request, chain):
+            return Rejection(
+                "hosts",
+                "an instance marked doNotMove no longer fits its host",
+                "it fits without doNotMove",
+            )
+    if limits := _limits(request):
+        chain = chain.with_spec(max_hops=None, max_delay=None)
+        if trial(request, chain):
+            return Rejection("limits", f"{_FOUND} within {limits}")
+    tight = _tight_channels(request)
+    if spec.spread != "none" and not (tight.any() and trial(request, _without_traffic(chain))):
+        return Rejection("spread", f"{_FOUND} with each instance on a {spec.spread} of its own")
+    if tight.any():
+        return _short_of_bandwidth(request, tight)
+    if not request.ledger.network.is_tree:
+        return Rejection("bandwidth", f"{_FOUND} in which links join its hosts and end points")
+    return Rejection("cpu", f"{_FOUND} that also holds the rest of the chain")
+
+
+def _without_traffic(chain: ServiceChain) -> ServiceChain:
+    return chain.with_spec(bandwidth=0).with_functions(lambda _: {"bandwidth": None})
+
+
+def _limits(request: Request) -> str:
+    spec, limits = request.chain.spec, []
+    if spec.max_hops is not None:
+        limits.append(f"maxHops {spec.max_hops}")
+    if spec.max_delay is not None:
+        limits.append(f"maxDelay {show_duration(spec.max_delay)}")
+    return " and ".join(limits)
+
+
+def _peak(request: Request) -> float:
+    spec = request.chain.spec
+    return max(spec.bandwidth, *traffic_through(spec, serial(spec.functions)).inbound.values())
+
+
+def _tight_channels(request: Request) -> np.ndarray:
+    """Those that might not carry the chain, leaving out the ports of hosts that it cannot use."""
+    tight: np.ndarray = request.ledger.network.free < _peak(request) * (
+        len(request.chain.spec.functions) + 1
+    )
+    tight[: 2 * len(request.hosts)] &= np.repeat(request.hosts, 2)
+    return tight
+
+
+def _short_of_bandwidth(request: Request, tight: np.ndarray) -> Rejection:
+    network = request.ledger.network
+    tightest = int(np.where(tight, network.free, np.inf).argmin())
+    a, b = network.channel_ends[tightest]
+    name = f"the link from {a} to {b}" if a and b else f"the port of {a or b}"
+    return Rejection(
+        "bandwidth",
+        f"{_FOUND} whose paths carry its {show_bandwidth(_peak(request))}; "
+        f"the tightest is {name}, with {show_bandwidth(max(network.free[tightest], 0))} free",
+    )
