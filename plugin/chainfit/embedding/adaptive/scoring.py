@@ -24,7 +24,7 @@ NEW_INSTANCE = 0.2
 CPU_TAKEN = 2.0
 CPU_LEFT = 0.3
 WAKING = 20.0
-CROWDING_OUT = 0.1
+CROWDING_OUT = 0.25
 """The share of its revenue that a chain is taken to cost later ones by filling a link."""
 
 
