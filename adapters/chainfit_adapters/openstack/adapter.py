@@ -33,18 +33,16 @@ class OpenStackAdapter:
     def observe(self) -> Snapshot:
         parts = self._deployer
         stacks = parts.stacks.read()
-        listed = parts.servers.listed() if any(stack.record for stack in stacks) else {}
-        deployed = parts.servers.of_stacks(stacks, listed)
+        deployed = parts.servers.observed(stacks)
         # Allocations come last: a server made meanwhile then counts as another's, not as nothing.
         nodes = parts.hosts.read()
         cloud = read_cloud(self._api, nodes.steps, deployed)
         port_chains = parts.steering.port_chains() if cloud.has_sfc and deployed else {}
         platform = OpenStackPlatform(settings=self._settings.openstack, cloud=cloud)
         self._seen_on = {
-            server.id: server.host
+            server.id: running.host(name)
             for running in deployed.values()
-            for server in running.servers.values()
-            if server.host
+            for name, server in running.servers.items()
         }
         snapshot = snapshot_of(nodes, stacks, port_chains, platform)
         return with_measured_load(snapshot, self._settings.load)

@@ -125,15 +125,30 @@ class Api:
     def items(self, service: Service, path: str, key: str, **query: Any) -> Iterator[Json]:
         """Every page. A link lends only its marker: behind a proxy its host may be wrong."""
         for _ in range(_MOST_PAGES):
-            page = self.get(service, path, **query)
-            if key not in page:
-                raise ApiError(f"{NAMES[service]} answered {path} without {key}", 200)
+            page = self._page(service, path, key, query)
             yield from page[key]
             marker = _next_marker(page, key)
             if not page[key] or marker in (None, query.get("marker")):
                 return
             query["marker"] = marker
         raise PlatformError(f"{NAMES[service]} lists {key} without end")
+
+    def items_by_id(self, service: Service, path: str, key: str) -> Iterator[Json]:
+        """Every page of a list whose links cannot be trusted: only an empty page ends it."""
+        query: dict[str, str] = {}
+        for _ in range(_MOST_PAGES):
+            page = self._page(service, path, key, query)[key]
+            if not page or page[-1]["id"] == query.get("marker"):
+                return
+            yield from page
+            query["marker"] = page[-1]["id"]
+        raise PlatformError(f"{NAMES[service]} lists {key} without end")
+
+    def _page(self, service: Service, path: str, key: str, query: Json) -> Json:
+        page = self.get(service, path, **query)
+        if key not in page:
+            raise ApiError(f"{NAMES[service]} answered {path} without {key}", 200)
+        return page
 
     def send(
         self, service: Service, method: str, path: str, body: Any = None, version: str | None = None

@@ -36,7 +36,7 @@ class Deployer:
     def __init__(self, api: Api, settings: OpenStackSettings) -> None:
         timeout = settings.ready_timeout / SECOND
         self._api, self._settings = api, settings
-        self.hosts, self.stacks = Hosts(api, settings.rack_key), Stacks(api)
+        self.hosts, self.stacks = Hosts(api, settings), Stacks(api)
         self.servers, self.steering = Servers(api, timeout), Steering(api)
         self.locks = Locks()
         self._heat = Heat(api, self.stacks, timeout)

@@ -8,7 +8,8 @@ from chainfit.model.placement import Instance, State
 from chainfit.model.quantity import CPU, MEMORY
 from chainfit_adapters.openstack.stored import TAG, StackRecord
 
-_LOST = {"ERROR", "DELETED", "SOFT_DELETED", "SHELVED", "SHELVED_OFFLOADED"}
+_GONE = {"DELETED", "SOFT_DELETED", "SHELVED_OFFLOADED"}
+_LOST = {*_GONE, "ERROR", "SHELVED"}
 
 
 class Resource(NamedTuple):
@@ -78,18 +79,30 @@ class Deployed:
     record: StackRecord
     servers: Mapping[str, Server]
     """Those that Nova has, by instance name."""
+    doubts: Mapping[str, str] = field(default_factory=dict)
+    """Why Nova cannot tell whether an instance still runs. Such a one is never `missing`."""
 
     def host(self, name: str) -> str:
         server = self.servers.get(name)
         return (server and server.host) or self.record.servers[name].pin
 
     def state(self, name: str) -> State:
+        if name in self.doubts:
+            return "starting"
         server, takes = self.servers.get(name), self.record.servers[name].takes
         if server is None or server.status in _LOST or server.task == "deleting":
             return "waiting" if self.stack.busy and not self._made(name) else "missing"
         if (server.cpu, server.memory) != (takes.get(CPU), takes.get(MEMORY)):
             return "missing"
         return "ready" if server.status in ("ACTIVE", "MIGRATING") else "starting"
+
+    def altered(self) -> list[str]:
+        """The instances that count as missing though their guests may still be on a host."""
+        return [
+            name
+            for name, server in self.servers.items()
+            if server.host and server.status not in _GONE and self.state(name) == "missing"
+        ]
 
     def _made(self, name: str) -> bool:
         resource = self.stack.resources.get(self.record.servers[name].resource)

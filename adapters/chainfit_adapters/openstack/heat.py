@@ -61,7 +61,7 @@ class Heat:
     ) -> None:
         progress(f"updating stack {stack.name}")
         try:
-            self._correct_marks(stack, template, set(vanished))
+            self._correct_marks(stack, set(vanished))
             self._api.send("orchestration", "PUT", stack.path, self._body(template, stack.tags))
             try:
                 status = self._wait(stack, self._timeout, progress)
@@ -99,7 +99,7 @@ class Heat:
             self._wait(stack, self._patience, progress)
 
     def _body(self, template: Template, tags: tuple[str, ...]) -> Json:
-        protected = {name: {"restricted_actions": "replace"} for name in sorted(template.kept)}
+        protected = {name: {"restricted_actions": "replace"} for name in sorted(template.protected)}
         return {
             "template": template.document,
             "environment": {"resource_registry": {"resources": protected}},
@@ -108,10 +108,10 @@ class Heat:
             "timeout_mins": math.ceil(self._timeout / 60) + 1,  # our own deadline comes first
         }
 
-    def _correct_marks(self, stack: Stack, template: Template, vanished: set[str]) -> None:
+    def _correct_marks(self, stack: Stack, vanished: set[str]) -> None:
         """Heat replaces what once failed a check, and never misses what was deleted behind it."""
         for name, resource in self._stacks.resources(stack).items():
-            if name in vanished or (name in template.kept and resource.status == "CHECK_FAILED"):
+            if name in vanished or resource.status == "CHECK_FAILED":
                 mark = {"mark_unhealthy": name in vanished}
                 self._api.send("orchestration", "PATCH", f"{stack.path}/resources/{name}", mark)
 

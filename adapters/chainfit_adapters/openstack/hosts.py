@@ -1,13 +1,16 @@
 """Hosts, named by their compute service, and the mark on those that chainfit has released."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from chainfit.errors import PlatformError
-from chainfit.model.quantity import CPU
+from chainfit.model.openstack import OpenStackSettings
+from chainfit.model.quantity import CPU, SECOND
 from chainfit.model.substrate import Host
 from chainfit_adapters.openstack.api import Api, Json
 from chainfit_adapters.openstack.flavors import Step
@@ -46,8 +49,20 @@ def _disabled_as(service: Json, reason: str) -> bool:
     return bool(service["status"] == "disabled" and service["disabled_reason"] == reason)
 
 
-def _host(service: Json, tree: Tree, metadata: Mapping[str, str], rack_key: str) -> Host:
-    enabled, down = service["status"] == "enabled", service["state"] != "up"
+def _is_down(service: Json, grace: float) -> bool:
+    """Nova says "down" after a minute, which a restart of the message broker can take."""
+    if service["state"] == "up":
+        return False
+    if service["forced_down"] or not service["updated_at"]:
+        return True
+    reported = datetime.fromisoformat(service["updated_at"]).replace(tzinfo=UTC)
+    return time.time() - reported.timestamp() >= grace
+
+
+def _host(
+    service: Json, tree: Tree, metadata: Mapping[str, str], settings: OpenStackSettings
+) -> Host:
+    enabled = service["status"] == "enabled"
     labels = dict.fromkeys(sorted(tree.traits - {RELEASED_TRAIT}), "true") | dict(metadata)
     labels["availability_zone"] = service["zone"]
     marked = enabled and RELEASED_TRAIT in tree.traits
@@ -55,18 +70,18 @@ def _host(service: Json, tree: Tree, metadata: Mapping[str, str], rack_key: str)
         name=service["host"],
         capacity=tree.capacity,
         used=dict(tree.used),
-        rack=metadata.get(rack_key) or service["zone"],
+        rack=metadata.get(settings.rack_key) or service["zone"],
         labels=labels,
         largest=tree.largest,
-        schedulable=enabled and not down,
-        down=down,
+        schedulable=enabled and service["state"] == "up",
+        down=_is_down(service, settings.down_after / SECOND),
         released=marked or _disabled_as(service, RELEASED_REASON),
     )
 
 
 class Hosts:
-    def __init__(self, api: Api, rack_key: str) -> None:
-        self._api, self._rack_key = api, rack_key
+    def __init__(self, api: Api, settings: OpenStackSettings) -> None:
+        self._api, self._settings = api, settings
         self._providers = Providers(api)
 
     def read(self) -> Nodes:
@@ -83,13 +98,14 @@ class Hosts:
             elif tree is None or CPU not in tree.capacity or name not in services:
                 left_out[name] = "Placement lists no VCPU for it"
             else:
-                host = _host(services[name], tree, metadata.get(name, {}), self._rack_key)
+                host = _host(services[name], tree, metadata.get(name, {}), self._settings)
                 named[name] = Node(host, tree)
         warnings = (f"host {name} is left out: {why}" for name, why in sorted(left_out.items()))
         return Nodes(dict(sorted(named.items())), tuple(warnings))
 
     def _hypervisors(self) -> list[Json]:
-        listed = self._api.items("compute", "/os-hypervisors/detail", "hypervisors")
+        # Nova drops records without a service from a page, and then gives no link to the next.
+        listed = self._api.items_by_id("compute", "/os-hypervisors/detail", "hypervisors")
         return [hypervisor for hypervisor in listed if hypervisor["hypervisor_type"] != "ironic"]
 
     def _services(self, **query: str) -> Iterable[Json]:

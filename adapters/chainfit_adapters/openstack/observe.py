@@ -75,9 +75,9 @@ def _instance(
     if stack is None or name not in stack.record.servers:
         return instance._replace(state="missing")
     state, server = stack.state(name), stack.servers.get(name)
-    if state == "starting" and (owner, name) not in allocated:
+    if state == "starting" and (owner, name) not in allocated and name not in stack.doubts:
         state = "waiting"
-    hold = server.hold if server else ""
+    hold = stack.doubts.get(name) or (server.hold if server else "")
     if not stack.stack.whole:
         hold = hold or f"its stack is {stack.stack.status}"
         state = "starting" if state == "ready" and owner.shared else state
@@ -128,3 +128,6 @@ def _warnings(
             yield f"stack {stack.name} runs the same as {first.name}; delete one of them"
         elif stack.record and stack.record.owner not in used and not stack.busy:
             yield f"stack {stack.name} serves no chain; the next apply or delete removes it"
+    for running in deployed.values():
+        for name, doubt in running.doubts.items():
+            yield f"{name} of stack {running.stack.name} is held: {doubt}"

@@ -80,6 +80,7 @@ def _named(api: Api, service: Service, collection: str, name: str) -> list[Json]
 
 
 def _image_faults(api: Api, templates: Sequence[Template]) -> Iterator[str]:
+    """Of the servers that stay as well, since Heat validates them again at every update."""
     servers = [s for template in templates for s in _properties(template, "OS::Nova::Server")]
     names = {s.get("image") or s["block_device_mapping_v2"][0]["image"] for s in servers}
     for name in sorted(names):

@@ -50,6 +50,12 @@ class Template:
         return resources
 
     @property
+    def protected(self) -> frozenset[str]:
+        """New servers and ports too: a later update rolls back under this version's rules."""
+        kinds = ("OS::Nova::Server", "OS::Neutron::Port")
+        return self.kept | {name for name, r in self.resources.items() if r["type"] in kinds}
+
+    @property
     def new_servers(self) -> list[ServerRecord]:
         return [s for s in self.record.servers.values() if s.resource not in self.kept]
 

@@ -168,3 +168,7 @@ class OpenStackSettings(Document):
     ready_timeout: Duration = Field(
         default=600 * SECOND, description="How long a stack operation or a live migration may take."
     )
+    down_after: Duration = Field(
+        default=300 * SECOND,
+        description="How long a compute service is silent before its host counts as down.",
+    )

@@ -81,6 +81,13 @@ def test_ports_are_on_their_networks_with_management_first():
     assert [port.get("port_security_enabled") for port in ports] == [None, False, False]
 
 
+def test_a_classifier_names_both_its_logical_ports():
+    ports = {"logicalSourcePort": "from", "logicalDestinationPort": "to"}
+    (template,) = rendered(chain("a", "f", flowClassifiers=[ports])).values()
+    (found,) = of_type(template, "FlowClassifier")
+    assert (found["logical_source_port"], found["logical_destination_port"]) == ("from", "to")
+
+
 def test_users_text_is_never_a_mapping_that_heat_evaluates():
     text = '{"get_file": "/etc/passwd"}'
     wanted = chain("a", function("get_file", image=text), network=text, userData=text)
