@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 CLUSTER := --inventory examples/clusters/fragmented.yaml
 
-.PHONY: demo test test-labs lint pins
+.PHONY: demo test test-labs test-openstack test-other-labs lint pins
 
 demo: $(READY)
 	$(BIN)/chainfit status $(CLUSTER)
@@ -15,8 +15,15 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest -q -n 2
 
+# Side by side, since the OpenStack tests mostly wait.
 test-labs: $(READY)
-	$(BIN)/pytest -q -m lab --durations=10 tests/labs
+	$(MAKE) -j2 --keep-going --output-sync test-openstack test-other-labs
+
+test-openstack: $(READY)
+	$(BIN)/pytest -q -m openstack tests/labs
+
+test-other-labs: $(READY)
+	$(BIN)/pytest -q -m "lab and not openstack" tests/labs
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -32,8 +32,15 @@ Meter = Callable[[], Iterable[Reading]]
 """Gives fresh readings only, or raises PlatformError."""
 
 
+Answers = dict[str, list[Reading] | PlatformError]
+"""By source. A source that has one is not asked again."""
+
+
 def with_measured_load(
-    snapshot: Snapshot, settings: LoadSettings, metrics_api: Meter | None = None
+    snapshot: Snapshot,
+    settings: LoadSettings,
+    metrics_api: Meter | None = None,
+    answers: Answers | None = None,
 ) -> Snapshot:
     meters: dict[str, Meter] = {}
     if server := settings.prometheus:
@@ -43,9 +50,17 @@ def with_measured_load(
                 meters[f"Prometheus ({resource})"] = meter
     if settings.metrics_api:
         meters["metrics.k8s.io"] = metrics_api or _no_metrics_api
+    answers = {} if answers is None else answers
     for source, read in meters.items():
+        if source not in answers:
+            try:
+                answers[source] = list(read())
+            except PlatformError as error:
+                answers[source] = error
         try:
-            snapshot = _raised(snapshot, source, read())
+            if isinstance(answer := answers[source], PlatformError):
+                raise answer.with_traceback(None)
+            snapshot = _raised(snapshot, source, answer)
         except PlatformError as error:
             snapshot = _warned(snapshot, f"no load from {source}, so allocation counts: {error}")
     return snapshot

@@ -2,7 +2,7 @@
 
 import gc
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from http import HTTPStatus
@@ -27,7 +27,7 @@ from chainfit_adapters.kubernetes.observe import snapshot_from_objects
 from chainfit_adapters.kubernetes.removal import remove_all_but
 from chainfit_adapters.kubernetes.requests import amounts
 from chainfit_adapters.kubernetes.rollout import Rollouts
-from chainfit_adapters.load import Reading, with_measured_load
+from chainfit_adapters.load import Answers, Reading, with_measured_load
 from chainfit_adapters.transfer import ApiError
 
 if TYPE_CHECKING:
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
 
 UNFINISHED_PODS = "status.phase!=Succeeded,status.phase!=Failed"
 
-WriteCheck = Callable[[], None]
 """Called before every write. By raising it stops the work where it is, with nothing undone."""
 
 _ATTEMPTS = 3
@@ -74,8 +73,8 @@ class KubernetesAdapter:
         yield from self.api.budgets()
         yield from self.api.items(POD, fieldSelector=UNFINISHED_PODS)
 
-    def with_load(self, snapshot: Snapshot) -> Snapshot:
-        return with_measured_load(snapshot, self._settings.load, self._node_metrics)
+    def with_load(self, snapshot: Snapshot, answers: Answers | None = None) -> Snapshot:
+        return with_measured_load(snapshot, self._settings.load, self._node_metrics, answers)
 
     def _node_metrics(self) -> Iterator[Reading]:
         load = self._settings.load
@@ -89,9 +88,9 @@ class KubernetesAdapter:
         except (LookupError, TypeError, ValueError, AttributeError):
             raise PlatformError("its answer is not a list of node metrics") from None
 
-    def _rollouts(self, key: ChainKey, progress: Progress, check: WriteCheck | None) -> Rollouts:
+    def _rollouts(self, key: ChainKey, progress: Progress) -> Rollouts:
         namespace = key.namespace or self.namespace
-        return Rollouts(self.api.guarded(check), namespace, self._settings.kubernetes, progress)
+        return Rollouts(self.api, namespace, self._settings.kubernetes, progress)
 
     def apply(
         self,
@@ -99,37 +98,30 @@ class KubernetesAdapter:
         progress: Progress = silent,
         *,
         owner: Object | None = None,
-        before_write: WriteCheck | None = None,
     ) -> None:
         """`owner` is an owner reference for all objects but those of shared instances."""
-        rollouts = self._rollouts(placement.key, progress, before_write)
+        rollouts = self._rollouts(placement.key, progress)
         placement = replace(placement, chain=placement.chain.in_namespace(rollouts.namespace))
         Change(placement, owner, rollouts).carry_out(self._locks)
 
-    def delete(
-        self, key: ChainKey, progress: Progress = silent, *, before_write: WriteCheck | None = None
-    ) -> bool:
-        rollouts = self._rollouts(key, progress, before_write)
+    def delete(self, key: ChainKey, progress: Progress = silent) -> bool:
+        rollouts = self._rollouts(key, progress)
         return remove_all_but((), key.name, rollouts, self._locks)
 
     def migrate(
         self,
         migration: Migration,
         progress: Progress = silent,
-        *,
-        before_write: WriteCheck | None = None,
     ) -> None:
-        move(migration, self._rollouts(migration.chain, progress, before_write), self._locks)
+        move(migration, self._rollouts(migration.chain, progress), self._locks)
 
-    def release_host(
-        self, host: str, cordon: bool, *, before_write: WriteCheck | None = None
-    ) -> None:
+    def release_host(self, host: str, cordon: bool) -> None:
         edit = marks.cordon_released if cordon else marks.mark_released
-        if not marks.edit_node(self.api.guarded(before_write), host, edit):
+        if not marks.edit_node(self.api, host, edit):
             raise PlatformError(f"there is no node named {host}")
 
-    def restore_host(self, host: str, *, before_write: WriteCheck | None = None) -> None:
-        marks.edit_node(self.api.guarded(before_write), host, marks.restore)
+    def restore_host(self, host: str) -> None:
+        marks.edit_node(self.api, host, marks.restore)
 
     def set_maintenance(self, host: str, closed: bool) -> None:
         edit = marks.close_for_maintenance if closed else marks.open_after_maintenance

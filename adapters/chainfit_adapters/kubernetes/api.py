@@ -1,6 +1,5 @@
 """Calls to the API server, as raw JSON: the client's models cost five times the time and memory."""
 
-import copy
 import random
 import time
 from collections.abc import Callable, Iterator
@@ -56,17 +55,10 @@ class Api:
 
     def __init__(self, connection: Connection, timeout: float) -> None:
         self.connection, self.timeout = connection, timeout
-        self._before_write: Callable[[], None] | None = None
         self.check: Callable[[bool], None] = lambda writing: None
         """Called before every request. It refuses by raising."""
         self.wrote: Callable[[str, Object | None, bool], None] = lambda kind, item, deleted: None
         """Told of each write to an object, with None for it where the outcome is unknown."""
-
-    def guarded(self, before_write: Callable[[], None] | None) -> "Api":
-        """One that calls the check before each attempt to write. The check refuses by raising."""
-        guarded = copy.copy(self)
-        guarded._before_write = before_write or self._before_write
-        return guarded
 
     def get(self, kind: Kind, namespace: str, name: str) -> Object | None:
         try:
@@ -185,8 +177,6 @@ class Api:
         while True:
             attempt += 1
             self.check(method != "GET")
-            if method != "GET" and self._before_write:
-                self._before_write()
             try:
                 return self._send(method, target, payload, content_type, deadline)
             except ApiError as error:

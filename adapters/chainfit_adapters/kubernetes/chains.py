@@ -52,6 +52,8 @@ class Namespace:
         """Instances whose Deployment must be written anew, so that no present pod will stay."""
 
     def add(self, item: Object) -> None:
+        if not objects.is_ours(item):
+            return
         self.live[identity(item)] = item
         if chain := labels_of(item).get(objects.CHAIN):
             self._by_chain[str(chain)].append(item)
@@ -162,10 +164,16 @@ class Namespace:
 
     def _with_state(self, instance: Instance, wanted: Object) -> Instance:
         live = self.live.get(identity(wanted))
-        if not live or objects.is_terminating(live) or not (pin_of(live) and runs_as(live, wanted)):
+        if not live or objects.is_terminating(live) or not pin_of(live):
             self._outdated.add(instance.name)
             return _missing(instance)
         pod = self.current_pod(instance)
+        if not runs_as(live, wanted):
+            # Someone edited it, or a webhook did. While its pod serves, it must keep its host.
+            if pod and pod.ready and revision_of(live) == revision_of(wanted):
+                return instance._replace(state="drifted", hold="its Deployment was edited")
+            self._outdated.add(instance.name)
+            return _missing(instance)
         if not (pod and pod.ready) and (former := self._ready_elsewhere(instance)):
             self.warnings.append(
                 f"{self.name}/{instance.name} is moving to {instance.host} and still runs on "

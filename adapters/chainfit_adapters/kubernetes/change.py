@@ -64,13 +64,20 @@ class Change:
             if objects.SHARED not in labels_of(item):  # those outlive any one chain
                 item["metadata"]["ownerReferences"] = [self._owner]
 
+    @property
+    def _is_repair(self) -> bool:
+        """The plan is the recorded one, so whatever is made anew is meant to exist either way."""
+        recorded = self._before.get(identity(self._wanted.anchor))
+        return recorded is not None and is_current(recorded, self._wanted.anchor)
+
     def _advance(self) -> None:
         """What is new comes up first, so that its failure leaves the running pods untouched."""
         wanted = self._wanted
         entries = wanted.services[: len(self._placement.stages[0])]
         new = [item for item in wanted.deployments if identity(item) not in self._before]
-        inner = (s for s in wanted.services[len(entries) :] if identity(s) not in self._before)
-        self._put(wanted.anchor, *wanted.routes, *new, *inner)
+        early = wanted.services if self._is_repair else wanted.services[len(entries) :]
+        lacking = (service for service in early if identity(service) not in self._before)
+        self._put(wanted.anchor, *wanted.routes, *new, *lacking)
         self._rollouts.await_ready(list(map(_name, new)))
         if len(new) < len(wanted.deployments):
             self._put(*wanted.deployments)
@@ -120,7 +127,7 @@ class Change:
         """The former pods are ready again before what was new is taken from under them."""
         anchor = self._wanted.anchor
         rest = [item for item in self._written if item is not anchor]
-        created = [item for item in rest if identity(item) not in self._before]
+        created = [] if self._is_repair else [i for i in rest if identity(i) not in self._before]
         for item in reversed(rest):
             if identity(item) in self._before:
                 self._restore(item)

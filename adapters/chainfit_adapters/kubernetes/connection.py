@@ -1,7 +1,9 @@
 """Finds the cluster and the credentials as kubectl does, through the official client."""
 
+import logging
 import os
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
@@ -20,6 +22,8 @@ SERVICE_ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
 
 _LOGIN_SECONDS = 120  # a credential plugin may be waiting for a person
 _CONNECTIONS = 32
+_HEADER_SECONDS = 20  # near a token's end, the client would run its plugin for every call
+_QUIET = logging.NullHandler()
 
 T = TypeVar("T")
 
@@ -64,7 +68,18 @@ def _load_kubeconfig(files: list[Path], context: str | None, into: Any) -> str:
             problem = f"no context is named {context!r}" if context else "no context is chosen"
             raise InputError(f"{where}: {problem}; for --context, {suggest(context or '', known)}")
         loader = kube_config.KubeConfigLoader(merged.config, context, config_base_path=None)
+        user = loader._user.value if loader._user else {}
+        if any(str(field).startswith("as-") or field == "as" for field in user):
+            raise InputError(
+                f"{where}: context {context!r} impersonates a user, which chainfit cannot"
+            )
+        logging.getLogger().addHandler(_QUIET)  # the client only logs a plugin's failure
         loader.load_and_set(into)
+        if "exec" in user and not (into.api_key or into.cert_file):
+            command = user["exec"].get("command")
+            raise PlatformError(
+                f"{where}: the credential plugin {command} failed; kubectl shows why"
+            )
         if not hasattr(loader, "host"):
             raise InputError(f"{where}: the cluster of context {context!r} has no server")
         return str(loader.current_context["context"].get("namespace") or "default")
@@ -112,17 +127,24 @@ class Connection:
             urllib3.disable_warnings(urllib3.exceptions.InsecureRequestWarning)
         self.server: str = configuration.host
         self.namespace: str = namespace
-        self.pool: urllib3.PoolManager = RESTClientObject(configuration).pool_manager
+        try:
+            self.pool: urllib3.PoolManager = RESTClientObject(configuration).pool_manager
+        except ImportError:
+            raise InputError("a SOCKS proxy needs the package PySocks; install it") from None
         self._configuration = configuration
+        self._headers: tuple[float, dict[str, str]] = (0, {})
 
     def headers(self) -> dict[str, str]:
         """With a token that the client has renewed if it was about to expire."""
         with self._lock:
-            try:
-                schemes = _within_login_time(self._configuration.auth_settings).values()
-            except (ConfigException, OSError) as error:
-                raise PlatformError(f"cannot renew the Kubernetes token: {error}") from None
-        return {scheme["key"]: scheme["value"].strip() for scheme in schemes if scheme["value"]}
+            if time.monotonic() >= self._headers[0]:
+                try:
+                    schemes = _within_login_time(self._configuration.auth_settings).values()
+                except (ConfigException, OSError) as error:
+                    raise PlatformError(f"cannot renew the Kubernetes token: {error}") from None
+                fresh = {s["key"]: s["value"].strip() for s in schemes if s["value"]}
+                self._headers = (time.monotonic() + _HEADER_SECONDS, fresh)
+            return self._headers[1]
 
     def close(self) -> None:
         self.pool.clear()

@@ -6,13 +6,14 @@ from chainfit.model.kubernetes import MAIN_CONTAINER
 from chainfit.model.names import digest
 from chainfit.model.placement import Instance, Placement
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.objects import REVISION, Object
+from chainfit_adapters.kubernetes.objects import ADMITTED, REVISION, Object
 from chainfit_adapters.kubernetes.pod import described_pod, is_guaranteed, set_size
 from chainfit_adapters.kubernetes.requests import Amounts, pod_requests
 from chainfit_adapters.kubernetes.steering import has_routes
 
 ROUTES_PATH = "/etc/chainfit/routes"
 _ROUTES_VOLUME = "chainfit-routes"
+_START = ("image", "command", "args")
 _REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
 
 
@@ -54,6 +55,8 @@ def _pod_template(placement: Placement, instance: Instance, next_hops: list[str]
         objects.MANAGED_BY: objects.MANAGER,
         **instance_labels(chain, instance),
     }
+    # Stated, or the deprecated `serviceAccount` would keep a name that was removed.
+    pod.setdefault("serviceAccountName", pod.get("serviceAccount", "default"))
     main = pod["containers"][0]
     main["env"] = [*_contract(chain, instance, next_hops), *main.get("env", ())]
     if has_routes(instance):
@@ -134,13 +137,34 @@ def runs_as(live: Object, wanted: Object) -> bool:
     The revision tells what chainfit last wrote. The rest catches the usual edits by hand; a full
     comparison would take the defaults and spellings of the API server for edits too.
     """
-    has, wants = _main_container(live), _main_container(wanted)
     return (
         revision_of(live) == revision_of(wanted)
         and live["spec"].get("replicas", 1) == 1
         and not live["spec"].get("paused")
         and live["spec"].get("strategy") == wanted["spec"]["strategy"]
-        and all(has.get(field) == wants.get(field) for field in ("image", "command", "args"))
+        and (
+            _starts_as(live, wanted)
+            or objects.annotations_of(live).get(ADMITTED) == as_admitted(live)
+        )
+    )
+
+
+def _starts_as(live: Object, wanted: Object) -> bool:
+    has, wants = _main_container(live), _main_container(wanted)
+    return (
+        all(has.get(field) == wants.get(field) for field in _START)
         and _variables(has) >= _variables(wants)
         and size_of(live) == size_of(wanted)
     )
+
+
+def as_admitted(live: Object) -> str:
+    """A digest of what `runs_as` compares, to remember what a mutating webhook made of it."""
+    main = _main_container(live)
+    parts = [
+        revision_of(live),
+        *map(main.get, _START),
+        sorted(_variables(main)),
+        sorted(size_of(live).items()),
+    ]
+    return digest(orjson.dumps(parts).decode())

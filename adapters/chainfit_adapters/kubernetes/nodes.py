@@ -74,7 +74,7 @@ def read_pod(pod: Object) -> Pod | None:
     if not node or status.get("phase") in ("Succeeded", "Failed"):
         return None
     requests, leaving = pod_requests(spec, status), objects.is_terminating(pod)
-    if leaving or not (objects.is_ours(pod) and spec.get("nodeName")):
+    if leaving or not (objects.is_labelled(pod) and spec.get("nodeName")):
         return Pod(str(node), requests, not (leaving or _belongs_to_its_node(pod["metadata"])))
     revision = objects.annotations_of(pod).get(objects.REVISION)
     return Pod(str(node), requests, True, revision, objects.holds(pod, "Ready"))

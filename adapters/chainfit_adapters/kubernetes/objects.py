@@ -24,8 +24,10 @@ RELEASED = "chainfit.io/released"
 DRAINED = "chainfit.io/drained"
 
 # Annotations
+NAME = "chainfit.io/name"
 RECORD = "chainfit.io/placement"
 REVISION = "chainfit.io/revision"
+ADMITTED = "chainfit.io/admitted"
 MOVED_AT = "chainfit.io/moved-at"
 
 API_VERSIONS = {"ConfigMap": "v1", "Service": "v1", "Deployment": "apps/v1"}
@@ -34,7 +36,12 @@ API_VERSIONS = {"ConfigMap": "v1", "Service": "v1", "Deployment": "apps/v1"}
 
 def make(kind: str, namespace: str, name: str, labels: dict[str, str], **body: Any) -> Object:
     where = {"namespace": namespace} if namespace else {}
-    metadata = {"name": name, **where, "labels": {MANAGED_BY: MANAGER, **labels}}
+    metadata = {
+        "name": name,
+        **where,
+        "labels": {MANAGED_BY: MANAGER, **labels},
+        "annotations": {NAME: name},
+    }
     return {"apiVersion": API_VERSIONS[kind], "kind": kind, "metadata": metadata, **body}
 
 
@@ -55,6 +62,11 @@ def annotate(item: Object, key: str, value: str) -> None:
 
 
 def is_ours(item: Object) -> bool:
+    """Labels alone prove nothing: `kubectl expose` copies them to the user's own Service."""
+    return is_labelled(item) and annotations_of(item).get(NAME) == item["metadata"]["name"]
+
+
+def is_labelled(item: Object) -> bool:
     return labels_of(item).get(MANAGED_BY) == MANAGER
 
 

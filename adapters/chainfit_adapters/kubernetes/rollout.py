@@ -156,7 +156,7 @@ def _refusal(live: Object, pod: Object | None) -> NotReadyError | None:
     if verdict.get("reason") != "Unschedulable" or pod["status"].get("nominatedNodeName"):
         return None
     message = verdict.get("message", "")
-    if "volume" in message.lower() or "claim" in message.lower():
+    if "volume" in message.lower() or "resourceclaim" in message.lower():
         return None  # storage may yet be provisioned, and another plan would not help
     return NoRoomError(f"{pin_of(live)} does not take {name}: {message}")
 

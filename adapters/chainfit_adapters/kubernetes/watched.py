@@ -12,7 +12,7 @@ from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.adapter import UNFINISHED_PODS, KubernetesAdapter, WriteCheck
+from chainfit_adapters.kubernetes.adapter import UNFINISHED_PODS, KubernetesAdapter
 from chainfit_adapters.kubernetes.api import BUDGET, MADE, NODE, OLD_BUDGET, POD, Api
 from chainfit_adapters.kubernetes.chains import Memo
 from chainfit_adapters.kubernetes.connection import Connection
@@ -22,6 +22,7 @@ from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.observe import Cluster
 from chainfit_adapters.kubernetes.reflector import Reflector
 from chainfit_adapters.kubernetes.resources import Resources, owner_of
+from chainfit_adapters.load import Answers
 
 _LOAD_SECONDS = 15
 """How long measured load is reused while nothing else changes."""
@@ -44,6 +45,7 @@ class WatchedAdapter(KubernetesAdapter):
         """Replaced whenever a cache changes."""
         self._observing, self._memo = threading.Lock(), Memo()
         self._last: tuple[object, float, Snapshot] | None = None
+        self._load: tuple[float, Answers] = (0, {})
         reader, changed = self._reader, self._changed
         self._nodes = Reflector(reader, (NODE,), self._node, changed)
         self._pods = Reflector(reader, (POD,), _pod, changed, fieldSelector=UNFINISHED_PODS)
@@ -86,7 +88,10 @@ class WatchedAdapter(KubernetesAdapter):
             changes, now = self._changes, time.monotonic()
             if not self._last or self._last[0] != changes or now >= self._last[1]:
                 snapshot, lasts = self._snapshot()
-                self._last = changes, now + lasts, self.with_load(snapshot)
+                if now >= self._load[0]:
+                    self._load = (now + _LOAD_SECONDS, {})
+                until = min(now + lasts, self._load[0])
+                self._last = changes, until, self.with_load(snapshot, self._load[1])
             return self._last[2]
 
     def _snapshot(self) -> tuple[Snapshot, float]:
@@ -113,10 +118,9 @@ class WatchedAdapter(KubernetesAdapter):
         progress: Progress = silent,
         *,
         owner: Object | None = None,
-        before_write: WriteCheck | None = None,
     ) -> None:
         owner = owner or owner_of(placement)
-        super().apply(placement, progress, owner=owner, before_write=before_write)
+        super().apply(placement, progress, owner=owner)
 
     def resources(self) -> Resources:
         resources = Resources(self.api, self._reader, self._wake)

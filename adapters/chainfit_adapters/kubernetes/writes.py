@@ -3,9 +3,10 @@
 from copy import deepcopy
 
 from chainfit_adapters.kubernetes.api import Api
-from chainfit_adapters.kubernetes.deployment import pin
+from chainfit_adapters.kubernetes.deployment import as_admitted, pin, runs_as
 from chainfit_adapters.kubernetes.manifests import acts_as, is_headless
 from chainfit_adapters.kubernetes.objects import (
+    ADMITTED,
     MANAGER,
     MOVED_AT,
     RECORD,
@@ -43,7 +44,10 @@ def write(api: Api, wanted: Object, live: Object | None) -> Object:
             annotate(wanted, MOVED_AT, moved_at)
         if owners := live["metadata"].get("ownerReferences"):
             wanted["metadata"].setdefault("ownerReferences", owners)
-    return api.apply(wanted)
+    written = api.apply(wanted)
+    if wanted["kind"] == "Deployment" and not runs_as(written, wanted):
+        return api.merge(written, {"metadata": {"annotations": {ADMITTED: as_admitted(written)}}})
+    return written
 
 
 def _take_over(api: Api, live: Object) -> None:
@@ -88,8 +92,8 @@ def as_it_was(live: Object) -> Object:
         # Were this ours, the next apply would drop it and so restart the pod.
         annotations_of(body["spec"]["template"]).pop(_RESTARTED_AT, None)
     former = make(live["kind"], metadata["namespace"], metadata["name"], labels_of(live), **body)
-    if record := annotations_of(live).get(RECORD):
-        annotate(former, RECORD, record)
+    for key in annotations_of(live).keys() & {RECORD, ADMITTED}:
+        annotate(former, key, annotations_of(live)[key])
     return former
 
 

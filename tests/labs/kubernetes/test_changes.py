@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from copy import deepcopy
 from itertools import count
 
 import pytest
@@ -170,14 +171,16 @@ class Deposed(Exception):
     pass
 
 
-def allowing(writes):
-    made = count()
+def allowing(cluster, writes):
+    """An adapter that is stopped after so many writes."""
+    adapter, made = cluster.adapter(), count()
 
-    def check():
-        if next(made) >= writes:
+    def check(writing):
+        if writing and next(made) >= writes:
             raise Deposed
 
-    return check
+    adapter.api.check = check
+    return adapter
 
 
 def test_an_update_cut_short_after_any_write_is_finished_by_the_next(cluster):
@@ -188,7 +191,7 @@ def test_an_update_cut_short_after_any_write_is_finished_by_the_next(cluster):
     for writes in count(1):
         old, new = (new, old) if writes > 1 else (old, new)
         with suppress(Deposed):
-            cluster.adapter().apply(planned(cluster, new).placement, before_write=allowing(writes))
+            allowing(cluster, writes).apply(planned(cluster, new).placement)
             break
         assert planned(cluster, new).change == "repaired"
         placement = applied(cluster, new)
@@ -212,7 +215,7 @@ def test_an_owner_takes_the_chain_with_it_even_after_an_apply_without_one(cluste
     owner = {"apiVersion": "v1", "kind": "ConfigMap", "name": "owner", "uid": uid}
     placement = planned(cluster, chain(cluster, function("a"))).placement
     cluster.adapter().apply(placement, owner=owner)
-    cluster.adapter().apply(placement, owner=owner, before_write=allowing(0))
+    allowing(cluster, 0).apply(placement, owner=owner)
     applied(cluster, chain(cluster, function("a", cpu="1")))
     made = [item for kind in MADE.values() for item in cluster.ours(kind).values()]
     assert [item["metadata"]["ownerReferences"] for item in made] == [[owner]] * 3
@@ -230,3 +233,57 @@ def test_an_apply_outlasts_a_restart_of_the_api_server(cluster):
         cluster.kubelet.resume()
         work.result()
     assert cluster.running() == hosts_of(placement)
+
+
+def test_a_service_that_the_user_exposes_is_not_ours(cluster):
+    subject = chain(cluster, function("a"))
+    applied(cluster, subject)
+    cluster.kubectl("expose", "service", "web-entry-0", "--name=public", "--port=80")
+    assert planned(cluster, subject).change == "unchanged"
+    cluster.adapter().delete(subject.key)
+    assert set(cluster.ours(SERVICE)) == {"public"}
+
+
+def test_a_deployment_that_admission_rewrites_settles(cluster):
+    subject, adapter = chain(cluster, function("a", cpu="3")), cluster.adapter()
+    apply = adapter.api.apply
+
+    def through_a_mirror(item):
+        item = deepcopy(item)
+        if item["kind"] == "Deployment":
+            item["spec"]["template"]["spec"]["containers"][0]["image"] = "mirror.example.com/a:1"
+        return apply(item)
+
+    adapter.api.apply = through_a_mirror
+    adapter.apply(planned(cluster, subject).placement)
+    again = planned(cluster, subject)
+    assert (again.change, again.placement.ready) == ("unchanged", True)
+
+
+def test_a_service_account_can_be_removed_again(cluster):
+    cluster.kubectl("create", "serviceaccount", "strong")
+    strong = {"podTemplate": {"spec": {"serviceAccountName": "strong"}}}
+    applied(cluster, chain(cluster, function("a", kubernetes=strong)))
+    applied(cluster, chain(cluster, function("a")))
+    assert [pod["spec"]["serviceAccountName"] for pod in cluster.ours(POD).values()] == ["default"]
+
+
+def test_a_pod_that_is_not_ready_does_not_undo_the_repair_of_others(cluster):
+    subject = chain(cluster, function("a", cpu="3"), function("b", cpu="3"))
+    cluster.kubelet.stalled.add(hosts_of(applied(cluster, subject))["web-b-0"])
+    cluster.kubectl("delete", "pods", "-l", "chainfit.io/function=b")
+    cluster.kubectl("delete", "deployment/web-a-0", "service/web-entry-0")
+    eventually(lambda: not cluster.running())
+    with pytest.raises(PlatformError):
+        cluster.adapter(IMPATIENT).apply(planned(cluster, subject).placement)
+    eventually(lambda: cluster.reached_through("web-entry-0") == {"web-a-0"})
+
+
+def test_an_instance_evicted_from_a_tainted_node_goes_elsewhere(cluster):
+    subject = chain(cluster, function("a"))
+    (first,) = applied(cluster, subject).instances
+    cluster.patch_node(
+        first.host, {"spec": {"taints": [{"key": "pressure", "effect": "NoSchedule"}]}}
+    )
+    cluster.kubectl("delete", "pods", "--all")
+    assert applied(cluster, subject).instances[0].host != first.host
