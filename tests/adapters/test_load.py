@@ -1,3 +1,10 @@
+import json
+import ssl
+import subprocess
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
 import pytest
 from pydantic import ValidationError
 
@@ -50,3 +57,41 @@ def test_the_metrics_api_elsewhere_is_not_silently_ignored():
 def test_a_source_that_cannot_work_is_refused(server):
     with pytest.raises(ValidationError):
         LoadSettings.model_validate({"prometheus": server})
+
+
+def test_prometheus_is_asked_with_the_token_and_only_if_its_certificate_is_trusted(tmp_path):
+    key, certificate, token = (tmp_path / name for name in ("key", "certificate", "token"))
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=test"
+    names = ("-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate)
+    subprocess.run(["openssl", *request.split(), *names], check=True, capture_output=True)
+    token.write_text("secret\n")
+
+    class Prometheus(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            result = [{"metric": {"instance": "a"}, "value": [time.time(), "3"]}]
+            answer = {"status": "success", "data": {"resultType": "vector", "result": result}}
+            body = json.dumps(answer).encode()
+            self.send_response(200 if self.headers["Authorization"] == "Bearer secret" else 401)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate, key)
+    with HTTPServer(("127.0.0.1", 0), Prometheus) as server:
+        server.socket = context.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        source = {"url": f"https://127.0.0.1:{server.server_port}", "cpuQuery": "load"}
+
+        def usage(**files):
+            chosen = {"prometheus": source | {k: str(v) for k, v in files.items()}, "timeout": "1m"}
+            return with_measured_load(cluster("a"), LoadSettings.model_validate(chosen)).usage["a"]
+
+        found = (
+            usage(tokenFile=token, caFile=certificate),
+            usage(tokenFile=token),
+            usage(caFile=certificate),
+        )
+        server.shutdown()
+    assert [own["cpu"] for own in found] == [3000, 1000, 1000]

@@ -59,7 +59,7 @@ def test_probes_fail_on_stale_data_and_on_a_stuck_loop(inventory, tmp_path):
 
     adapter.observe = hanging
     options = service.Options(tmp_path / "chains", ("127.0.0.1", 0), interval=0.01)
-    subject = service.Service(settings(), options, lambda: now[0])
+    subject = service.Service(settings(controller={"stuckAfter": "200s"}), options, lambda: now[0])
     assert subject.unready()
     free.set()
     (thread := threading.Thread(target=subject.run, args=(adapter,))).start()
@@ -69,8 +69,8 @@ def test_probes_fail_on_stale_data_and_on_a_stuck_loop(inventory, tmp_path):
         assert stuck.wait(60)
         now[0] += 100
         assert (bool(subject.unready()), subject.unhealthy()) == (True, None)
-        now[0] += 300
-        assert "400 s" in subject.unhealthy()
+        now[0] += 150
+        assert "250 s" in subject.unhealthy()
     finally:
         free.set()
         subject.stop()

@@ -6,6 +6,7 @@ from chainfit.errors import InputError
 from chainfit.planner import plan
 from chainfit_adapters.kubernetes.deployment import pin, pin_of
 from chainfit_adapters.kubernetes.objects import RECORD, RELEASED, is_ours, seconds
+from chainfit_adapters.kubernetes.observe import snapshot_from_objects
 from tests.adapters.kubernetes.samples import (
     chain,
     container,
@@ -17,6 +18,7 @@ from tests.adapters.kubernetes.samples import (
     pod,
     pod_of,
 )
+from tests.builders import settings
 
 WEB = chain(function("firewall"), function("nat", cpu="1"))
 
@@ -190,3 +192,10 @@ def test_a_spent_budget_holds_the_instances_it_selects(version, selector, allowe
     }
     (placement,) = observed([*deployed(WEB), budget]).chains
     assert [bool(instance.hold) for instance in placement.instances] == held
+
+
+def test_racks_come_from_the_label_that_the_settings_name():
+    labelled = node("n", labels={"topology.kubernetes.io/zone": "zone", "example.com/rack": "rack"})
+    chosen = settings(kubernetes={"rackLabel": "example.com/rack"})
+    assert only_host(labelled).rack == "zone"
+    assert snapshot_from_objects([labelled], chosen).substrate.hosts[0].rack == "rack"

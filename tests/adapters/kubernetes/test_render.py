@@ -214,3 +214,12 @@ def test_pod_settings_cannot_undo_the_plan(options, advice):
 def test_a_resource_that_no_pod_can_request_is_named():
     objection = KubernetesPlatform().objection(chain(function("a", perInstance={"VGPU": 1})))
     assert "example.com/vgpu" in objection
+
+
+def test_secret_references_and_timed_tolerations_reach_the_pod():
+    key = {"name": "KEY", "valueFrom": {"secretKeyRef": {"name": "keys", "key": "ids"}}}
+    toleration = {"key": "k", "operator": "Exists", "effect": "NoExecute", "tolerationSeconds": 30}
+    options = {"env": [key], "tolerations": [toleration]}
+    made = named(deployed(chain(function("a", kubernetes=options))), "Deployment")["web-a-0"]
+    pod = made["spec"]["template"]["spec"]
+    assert (pod["containers"][0]["env"][-1], pod["tolerations"]) == (key, [toleration])
