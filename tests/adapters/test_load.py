@@ -71,8 +71,9 @@ def test_prometheus_is_asked_with_the_token_and_only_if_its_certificate_is_trust
             self.rfile.read(int(self.headers["Content-Length"]))
             result = [{"metric": {"instance": "a"}, "value": [time.time(), "3"]}]
             answer = {"status": "success", "data": {"resultType": "vector", "result": result}}
-            body = json.dumps(answer).encode()
-            self.send_response(200 if self.headers["Authorization"] == "Bearer secret" else 401)
+            allowed = self.headers["Authorization"] == "Bearer secret"
+            body = json.dumps(answer).encode() if allowed else b"Unauthorized"
+            self.send_response(200 if allowed else 401)
             self.send_header("Content-Length", str(len(body)))
             self.end_headers()
             self.wfile.write(body)
