@@ -49,6 +49,7 @@ class Beam:
             return None
         if self._slack is None:
             self._slack = self._limit(router)
+            return self.search(router, width, bound)  # the limits may have ruled out a node
         width = max(1, min(width, MAX_WORK // (len(self._shape.edges) + len(self._shape.nodes))))
         onward, ahead = self._estimates(router)
         beam = [Scored(Draft(self._request, self._shape), 0)]

@@ -68,7 +68,9 @@ class ShapeSearch:
         least = [(way, counting.least_counts(request, way)) for way in self._compositions]
         for way, counts in least:
             before = counting.counts_like_before(request, way) if request.previous else ()
-            self._try(way, [*before, counts], width)
+            # The estimate is looser for branches, which must meet again at one merger.
+            branching = self._priced and any(len(stage) > 1 for stage in way)
+            self._try(way, [*before, counts], max(width, MEDIUM) if branching else width)
         if self._best is None:
             self._try_harder(least)
         if self._best and not request.hurried and (request.previous or self._thorough):
