@@ -79,17 +79,25 @@ def _named(api: Api, service: Service, collection: str, name: str) -> list[Json]
     return list(api.items(service, f"/{collection}", collection, **query))
 
 
+def _image(server: Json) -> str:
+    return str(server.get("image") or server["block_device_mapping_v2"][0]["image"])
+
+
 def _image_faults(api: Api, templates: Sequence[Template]) -> Iterator[str]:
-    """Of the servers that stay as well, since Heat validates them again at every update."""
+    """Heat looks up the images of servers that stay as well, but boots only new ones."""
+    booted = {
+        _image(template.resources[server.resource]["properties"])
+        for template in templates
+        for server in template.new_servers
+    }
     servers = [s for template in templates for s in _properties(template, "OS::Nova::Server")]
-    names = {s.get("image") or s["block_device_mapping_v2"][0]["image"] for s in servers}
-    for name in sorted(names):
+    for name in sorted(set(map(_image, servers))):
         found = _named(api, "image", "images", name)
         if not found:
             yield f"Glance has no image {name!r}"
         elif len(found) > 1:
             yield f"Glance has {len(found)} images named {name!r}, so give its id"
-        elif found[0]["status"] != "active":
+        elif name in booted and found[0]["status"] != "active":
             yield f"the image {name!r} is {found[0]['status']}, not active"
 
 

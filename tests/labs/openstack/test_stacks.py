@@ -4,8 +4,10 @@ from base64 import b64decode
 
 import pytest
 
+import chainfit
 from chainfit.errors import PlatformError, StalePlanError
 from tests.adapters.openstack.placements import chain, function, placed
+from tests.builders import settings
 from tests.labs.openstack.cloud import Killed, eventually
 
 pytestmark = [pytest.mark.lab, pytest.mark.openstack]
@@ -32,6 +34,17 @@ def assert_failure_leaves_it_whole(lab, adapter, new):
     assert lab.contents() == before | {"cmp5": {"VCPU": 8}}
     assert {name: server["addresses"] for name, server in lab.servers().items()} == addresses
     assert (lab.steering(), adapter.observe().chains) == (hops, chains)
+
+
+def fail_a_check(lab, stack, instance):
+    """Also sees that the stack's first version already forbids Heat to replace the server."""
+    path = f"/stacks/{stack}/{lab.stacks()[stack]['id']}"
+    server_id, resources = lab.ids()[instance], lab.listed("orchestration", f"{path}/resources")
+    (server,) = (r["resource_name"] for r in resources if r["physical_resource_id"] == server_id)
+    rules = lab.call("orchestration", "GET", f"{path}/environment")["resource_registry"]
+    for name in (server, f"{server}.in", f"{server}.out"):
+        assert rules["resources"][name] == {"restricted_actions": "replace"}
+    lab.call("orchestration", "PATCH", f"{path}/resources/{server}", {"mark_unhealthy": True})
 
 
 def states(adapter):
@@ -120,6 +133,9 @@ def test_drift_is_seen_and_repaired_without_harm_to_other_servers(lab, adapter):
         )
         eventually(lambda: lab.at_rest() == {"chainfit_a": "CHECK_FAILED"})
         assert states(adapter) == {"a-f-0": "starting", "a-g-0": "missing"}
+        lab.admin.image.deactivate_image(newer)
+        with pytest.raises(PlatformError, match="'mine' is deactivated"):
+            adapter.apply(placed(placement.chain, f="cmp3", g="cmp2"))
         adapter.apply(placement)
     finally:
         lab.admin.image.delete_image(newer)
@@ -129,6 +145,32 @@ def test_drift_is_seen_and_repaired_without_harm_to_other_servers(lab, adapter):
     assert lab.steering() == {"chainfit_a": [["a-f-0"], ["a-g-0"]]}
     assert len(lab.listed("network", "/ports")) == 4
     assert adapter.observe().chains == (placement,)
+
+
+def test_a_server_is_woken_and_when_broken_leaves_a_down_host_only_by_failover(lab, open_adapter):
+    adapter = open_adapter(steering=False)
+    placement = placed(chain("a", "f"), f="cmp1")
+    adapter.apply(placement)
+    ids = lab.ids()
+    for action, status in (("pause", "PAUSED"), ("suspend", "SUSPENDED")):
+        lab.call("compute", "POST", f"/servers/{ids['a-f-0']}/action", {action: None})
+        eventually(lambda status=status: lab.where() == {"a-f-0": status})
+        assert states(adapter) == {"a-f-0": "starting"}
+        adapter.apply(placement)
+        assert (lab.where(), lab.ids()) == ({"a-f-0": "cmp1"}, ids)
+
+    lab.admin.compute.reset_server_state(ids["a-f-0"], "error")
+    assert states(adapter) == {"a-f-0": "missing"}
+    lab.set_service("cmp1", forced_down=True)
+    snapshot = adapter.observe()
+    stays, leaves = (
+        chainfit.plan(snapshot, [placement.chain], settings(failover=mode)).decisions[0].placement
+        for mode in ("auto", "always")
+    )
+    assert stays.instances[0].host == "cmp1" != leaves.instances[0].host
+    adapter.apply(leaves)
+    assert lab.where() == {"a-f-0": leaves.instances[0].host}
+    assert not lab.usage("cmp1")
 
 
 def test_without_steering_options_reach_the_servers_and_a_change_is_as_safe(lab, open_adapter):
@@ -153,6 +195,7 @@ def test_without_steering_options_reach_the_servers_and_a_change_is_as_safe(lab,
     assert not any(host.used or host.occupied for host in snapshot.substrate.hosts)
     assert not lab.listed("network", "/sfc/port_pairs")
 
+    fail_a_check(lab, "chainfit_edge_a", "a-g-0")  # which the rollback must not act on
     plainer = chain("a", "f", "g", namespace="edge")
     assert_failure_leaves_it_whole(lab, adapter, placed(plainer, f="cmp5", g="cmp2"))
 
