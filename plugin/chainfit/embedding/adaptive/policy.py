@@ -82,6 +82,8 @@ def _layouts(request: Request, composition: Composition) -> Iterator[Layout]:
     if whole and whole.traffic(request)[0] <= CROSSINGS_TOLERATED * peak:
         yield whole
     split = with_balancers(request, composition, runs.lay(connected, split=True))
+    if split and split.traffic(request)[0] >= peak:
+        split = tidied(within_ports, split)
     if whole and not (split and _splitting_pays(request, whole, split, peak)):
         whole, split = split, whole
     yield from filter(None, (split, whole))

@@ -18,7 +18,7 @@ from chainfit.shaping.traffic import Composition, function_cpu, traffic_through
 
 CUT = 0.13
 CROSSING = 1.0
-INSTANCE = 0.17
+INSTANCE = 0.2
 ROOMY_RACK = 0.03
 """For each host's worth of CPU free in a rack. Filling racks in turn keeps room together."""
 MOST_ROOM = 10
