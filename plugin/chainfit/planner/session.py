@@ -52,9 +52,8 @@ class Planner:
         ranked = sorted(chains, key=lambda chain: -chain.spec.priority)
         new = [chain for chain in ranked if chain.key not in self.ledger.running]
         decided = {c.key: self.place(c) for c in ranked if c.key in self.ledger.running}
-        if any(
-            d.placement and d.change == "updated" for d in decided.values()
-        ):  # that may make room
+        may_have_room = any(d.placement and d.change == "updated" for d in decided.values())
+        if may_have_room:
             decided |= {key: self.place(d.chain) for key, d in decided.items() if d.rejection}
         self._policy.prepare(
             [Request(c, self.ledger, self._settings, self.ledger.open) for c in new]
@@ -156,14 +155,13 @@ class Planner:
 
     def _attempt(self, request: Request, policy: Policy) -> Embedding | Rejection:
         """Released hosts come last: only for a chain that would otherwise be rejected."""
-        ledger, widest = self.ledger, request
+        ledger, attempts = self.ledger, [request]
         if ledger.released.any():
-            widest = replace(request, hosts=ledger.open | ledger.released)
+            attempts.append(replace(request, hosts=ledger.open | ledger.released))
+        widest = attempts[-1]
         rejection = plainly_impossible(widest)
         try:
-            for attempt in (
-                () if rejection else (request,) if widest is request else (request, widest)
-            ):
+            for attempt in () if rejection else attempts:
                 if embedding := policy.embed(attempt):
                     return embedding
         except Refusal as refusal:

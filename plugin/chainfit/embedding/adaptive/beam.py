@@ -45,11 +45,10 @@ class Beam:
 
     def search(self, router: Router, width: int, bound: float = math.inf) -> Scored | None:
         """The best complete draft found, unless its score could not be under `bound`."""
-        if sum(scores.min(initial=np.inf) for scores in self._own) >= bound:
+        if self._slack is None and self._least_score() < bound:
+            self._slack = self._limit(router)  # which rules out places, and so may raise that score
+        if self._slack is None or self._least_score() >= bound:
             return None
-        if self._slack is None:
-            self._slack = self._limit(router)
-            return self.search(router, width, bound)  # the limits may have ruled out a node
         width = max(1, min(width, MAX_WORK // (len(self._shape.edges) + len(self._shape.nodes))))
         onward, ahead = self._estimates(router)
         beam = [Scored(Draft(self._request, self._shape), 0)]
@@ -77,6 +76,9 @@ class Beam:
                 return None
             beam = children
         return min(beam, key=lambda scored: scored.score)
+
+    def _least_score(self) -> float:
+        return float(sum(scores.min(initial=np.inf) for scores in self._own))
 
     def _extensions(
         self, parent: Scored, node: int, place: int, router: Router

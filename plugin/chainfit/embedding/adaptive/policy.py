@@ -68,10 +68,10 @@ def _is_plain(request: Request) -> bool:
 
 def _layouts(request: Request, composition: Composition) -> Iterator[Layout]:
     """The best first. Each later one takes longer to find."""
-    runs, ledger = Runs.of(request, composition), request.ledger
     least = sum(cpu for _, cpu in request.shaper.demands(composition))
-    if least > ledger.free(CPU).clip(min=0).sum(where=request.hosts):
+    if least > request.ledger.free(CPU).clip(min=0).sum(where=request.hosts):
         return
+    runs = Runs.of(request, composition)
     peak = max(item.inbound for item in runs.items)
     connected = connected_hosts(request, peak)
     within_ports, packer = replace(request, hosts=connected), None
@@ -84,9 +84,8 @@ def _layouts(request: Request, composition: Composition) -> Iterator[Layout]:
     split = with_balancers(request, composition, runs.lay(connected, split=True))
     if split and split.traffic(request)[0] >= peak:
         split = tidied(within_ports, split)
-    if whole and not (split and _splitting_pays(request, whole, split, peak)):
-        whole, split = split, whole
-    yield from filter(None, (split, whole))
+    split_first = whole and split and _splitting_pays(request, whole, split, peak)
+    yield from filter(None, (split, whole) if split_first else (whole, split))
     if packer and (tight := tidied(within_ports, packer.run(split=True))):
         yield tight
     if packer is None or (connected != request.hosts).any():
