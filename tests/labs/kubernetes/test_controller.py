@@ -1,7 +1,5 @@
 """`chainfit run` under the shipped ServiceAccount, driven with kubectl."""
 
-import signal
-
 import pytest
 import yaml
 
@@ -195,15 +193,17 @@ def test_a_leader_that_is_cut_off_turns_unready_and_writes_no_more(cluster, tmp_
         eventually(lambda: old.get("/readyz").status == 503)
         assert old.get("/healthz").status == 200
 
-        # Were the old leader to go on with its change, it would now make the entry Service.
-        new.process.send_signal(signal.SIGSTOP)
+        # The successor makes the missing entry Service. Once both are gone, only an old leader
+        # that went on with its change could make it again.
+        eventually(lambda: cluster.ours(SERVICE))
+        new.kill()
         cluster.kubectl("-n", "chainfit-system", "patch", "lease", "chainfit", *HOLD)
+        cluster.kubectl("delete", "service", "web-entry-0")
         cluster.kubelet.resume()
         relay.passing = True
         eventually(lambda: old.get("/readyz").status == 200 and old.metric("instances"))
         more_cycles(old, 4)
         assert not cluster.ours(SERVICE)
-        new.kill()
         cluster.kubectl("-n", "chainfit-system", "patch", "lease", "chainfit", *FREE)
         reaches(cluster, "web", "Running")
 
