@@ -4,7 +4,7 @@ Adapters register a `connect(source, settings)` function in the entry-point grou
 `chainfit.adapters`; output formats register a class in `chainfit.renderers`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 from chainfit.errors import InputError
 from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Placement
-from chainfit.model.plan import Migration, Plan
+from chainfit.model.plan import Decision, Migration, Plan
 from chainfit.model.platform import Platform
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
@@ -75,6 +75,13 @@ class Adapter(Protocol):
         """Closes a host to new workloads, or opens one that this closed. It is not `released`."""
 
     def close(self) -> None: ...
+
+
+class Transactional(Protocol):
+    """What an adapter may add if it can deploy many chains in one step."""
+
+    def apply_all(self, decisions: Sequence[Decision], before: Snapshot) -> None:
+        """All of them, or none and StalePlanError if the cluster is no longer as `before`."""
 
 
 class Manifest(NamedTuple):

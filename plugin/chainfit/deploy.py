@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from chainfit.adapter import Adapter, Progress, silent
+from chainfit.adapter import Adapter, Progress, Transactional, silent
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.chain import ChainKey, ServiceChain
 from chainfit.model.plan import Decision, Plan, Rejection
@@ -33,10 +33,16 @@ def apply(
     intended = plan(adapter.observe(), chains, settings)
     done = {decision.chain.key: decision for decision in intended.decisions}
     failures: dict[ChainKey, PlatformError] = {}
+    waiting = sorted((d for d in intended.decisions if not _is_settled(d)), key=_turn)
+    if all(decision.rejection for decision in waiting):
+        return Outcome(intended, failures)
     room_changed = trimmed = False
-    for decision in sorted(intended.decisions, key=_turn):
+    if _applied_at_once(adapter, placed := [d for d in waiting if d.placement], intended.before):
+        room_changed = any(decision.change != "new" for decision in placed)
+        waiting = waiting[len(placed) :]
+    for decision in waiting:
         key = decision.chain.key
-        if _is_settled(decision) or (decision.rejection and not room_changed):
+        if decision.rejection and not room_changed:
             continue
         if decision.rejection and not trimmed:
             trim_shared(adapter, settings, progress)
@@ -48,8 +54,6 @@ def apply(
             rejection = Rejection("platform", str(error))
             done[key] = Decision(decision.chain, rejection=rejection, change=decision.change)
         room_changed |= key in failures or decision.change != "new"
-    if all(_is_settled(decision) or decision.rejection for decision in intended.decisions):
-        return Outcome(intended, failures)
     if room_changed:
         trim_shared(adapter, settings, progress)
     try:
@@ -69,6 +73,17 @@ def _turn(decision: Decision) -> tuple[bool, bool, int]:
 
 def _is_settled(decision: Decision) -> bool:
     return decision.change == "unchanged" and bool(decision.placement and decision.placement.ready)
+
+
+def _applied_at_once(adapter: Adapter, decisions: list[Decision], before: Snapshot) -> bool:
+    """One by one, each chain costs an observation of all that came before it."""
+    if not hasattr(adapter, "apply_all"):
+        return False
+    try:
+        cast(Transactional, adapter).apply_all(decisions, before)
+    except StalePlanError:
+        return False
+    return True
 
 
 def _as_running(decision: Decision, snapshot: Snapshot) -> Decision:

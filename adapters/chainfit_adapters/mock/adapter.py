@@ -1,13 +1,14 @@
 """The mock adapter. Instances are ready the moment they are applied."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 from chainfit.adapter import Progress, Source, silent
 from chainfit.errors import StalePlanError
 from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Placement
-from chainfit.model.plan import Migration
+from chainfit.model.plan import Decision, Migration
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
@@ -53,6 +54,14 @@ class MockAdapter:
             self._deploy(state, [placement])
         progress(f"{placement.key}: running")
 
+    def apply_all(self, decisions: Sequence[Decision], before: Snapshot) -> None:
+        with self._store.editing() as state:
+            if self._snapshot(state).chains != before.chains:
+                raise StalePlanError("chains have come or gone since the plan was made")
+            for host in {host for decision in decisions for host in decision.wakes}:
+                self._restore(state, host)
+            self._deploy(state, [d.placement for d in decisions if d.placement])
+
     def _deploy(self, state: State, placements: list[Placement]) -> None:
         before = self._snapshot(state)
         after = before.with_chains(_started(p, before.running.get(p.key)) for p in placements)
@@ -62,9 +71,9 @@ class MockAdapter:
 
     def delete(self, key: ChainKey, progress: Progress = silent) -> bool:
         with self._store.editing() as state:
-            existed = key in self._snapshot(state).running
-            state.chains.pop(key, None)
-            if key in self._inventory().running:
+            listed = key in self._inventory().running and key not in state.deleted
+            existed = state.chains.pop(key, None) is not None or listed
+            if listed:
                 state.deleted.add(key)
         return existed
 
@@ -88,11 +97,14 @@ class MockAdapter:
 
     def restore_host(self, host: str) -> None:
         with self._store.editing() as state:
-            if state.marks.get(host) == "drained":
-                return
-            state.marks.pop(host, None)
-            if (listed := self._inventory().substrate.host_named.get(host)) and listed.released:
-                state.marks[host] = "restored"
+            self._restore(state, host)
+
+    def _restore(self, state: State, host: str) -> None:
+        if state.marks.get(host) == "drained":
+            return
+        state.marks.pop(host, None)
+        if (listed := self._inventory().substrate.host_named.get(host)) and listed.released:
+            state.marks[host] = "restored"
 
     def set_maintenance(self, host: str, closed: bool) -> None:
         with self._store.editing() as state:

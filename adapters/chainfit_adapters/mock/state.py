@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import orjson
+
 from chainfit.errors import InputError, PlatformError
 from chainfit.files.text import MAX_DATA_BYTES, read_text, replacing
 from chainfit.model.chain import ChainKey
@@ -31,21 +33,30 @@ class State:
         return State(dict(self.chains), set(self.deleted), dict(self.marks))
 
 
-def _written(state: State) -> dict[str, Any]:
-    chains = [
-        {
-            "record": write_record(placement),
-            "movedAt": {i.name: i.moved_at for i in placement.instances if i.moved_at},
+def _entry(placement: Placement) -> orjson.Fragment:
+    moved = {i.name: i.moved_at for i in placement.instances if i.moved_at}
+    return orjson.Fragment(json.dumps({"record": write_record(placement), "movedAt": moved}))
+
+
+class _Writer:
+    """Keeps the text of the chains that it wrote last, since a change touches few of them."""
+
+    def __init__(self) -> None:
+        self._entries: dict[ChainKey, tuple[Placement, orjson.Fragment]] = {}
+
+    def text(self, state: State) -> str:
+        known, self._entries = self._entries, {}
+        for key, placement in state.chains.items():
+            same = key in known and known[key][0] is placement
+            self._entries[key] = known[key] if same else (placement, _entry(placement))
+        document = {
+            "kind": KIND,
+            "format": FORMAT,
+            "chains": [entry for _, entry in self._entries.values()],
+            "deleted": sorted(map(list, state.deleted)),
+            "hostMarks": state.marks,
         }
-        for placement in state.chains.values()
-    ]
-    return {
-        "kind": KIND,
-        "format": FORMAT,
-        "chains": chains,
-        "deleted": sorted(state.deleted),
-        "hostMarks": state.marks,
-    }
+        return orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE).decode()
 
 
 def _chain(entry: dict[str, Any]) -> Placement:
@@ -57,8 +68,7 @@ def _chain(entry: dict[str, Any]) -> Placement:
     return replace(placement, instances=tuple(instances))
 
 
-def _read(path: Path) -> State:
-    text = read_text(path, MAX_DATA_BYTES).content
+def _read(path: Path, text: str) -> State:
     if not text.strip():
         return State()
     try:
@@ -93,13 +103,16 @@ class Store:
     def __init__(self, path: Path | None) -> None:
         self._path, self._state = path, State()
         self._version: object = None
-        self._guard = threading.RLock()
+        self._text = ""
+        self._guard, self._writer = threading.RLock(), _Writer()
 
     def read(self) -> State:
         with self._guard:
             if self._path and (version := file_version(self._path)) != self._version:
-                self._state = _read(self._path) if version else State()
-                self._version = version
+                text = read_text(self._path, MAX_DATA_BYTES).content if version else ""
+                if text != self._text:
+                    self._state = _read(self._path, text)
+                self._version, self._text = version, text
             return self._state
 
     @contextmanager
@@ -110,9 +123,10 @@ class Store:
             state = before.copy()
             yield state
             if state != before and self._path:
+                text = self._writer.text(state)
                 with replacing(self._path) as file:
-                    file.write(json.dumps(_written(state)) + "\n")
-                self._version = file_version(self._path)
+                    file.write(text)
+                self._version, self._text = file_version(self._path), text
             self._state = state
 
     @contextmanager

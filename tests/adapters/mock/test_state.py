@@ -6,6 +6,7 @@ import pytest
 
 import chainfit
 from chainfit import InputError, Settings, Source
+from chainfit.errors import StalePlanError
 from chainfit.files.snapshots import write_inventory
 from tests.builders import ROOT, chain, cluster, function, inventory_document, running
 
@@ -114,3 +115,14 @@ def test_format_1_opens_whole(connect, tmp_path):
     for snapshot in (from_state, connect(STORED / "snapshot-1.yaml").observe()):
         assert [placement.chain for placement in snapshot.chains] == chains
         assert {d.change for d in chainfit.plan(snapshot, chains).decisions} == {"unchanged"}
+
+
+def test_a_plan_is_stored_in_one_write_unless_another_writer_came_between(connect, monkeypatch):
+    adapter, writes = connect(), []
+    monkeypatch.setattr("os.fsync", writes.append)
+    chains = [chain(f"c{i}", function("f")) for i in range(4)]
+    stale = chainfit.plan(adapter.observe(), [chain("late", function("f"))])
+    assert len(chainfit.apply(adapter, chains).plan.placements) == 4
+    with pytest.raises(StalePlanError):
+        adapter.apply_all(stale.decisions, stale.before)
+    assert (len(writes), len(connect().observe().chains)) == (1, 4)
