@@ -35,7 +35,6 @@ if TYPE_CHECKING:
 
 UNFINISHED_PODS = "status.phase!=Succeeded,status.phase!=Failed"
 
-"""Called before every write. By raising it stops the work where it is, with nothing undone."""
 
 _ATTEMPTS = 3
 

@@ -10,11 +10,9 @@ from chainfit.model.chain import ChainSpec, ServiceChain, Workload
 from chainfit.model.platform import Platform
 from chainfit.model.quantity import CPU, DISK, HOST_PORT, MEMORY, Resources
 from chainfit_adapters.kubernetes.pod import described_pod, is_guaranteed, set_requests
-from chainfit_adapters.kubernetes.requests import EPHEMERAL_STORAGE, pod_requests
+from chainfit_adapters.kubernetes.requests import pod_requests
 
-_REQUESTABLE = re.compile(
-    rf"{CPU}|{MEMORY}|{DISK}|{EPHEMERAL_STORAGE}|hugepages-\w+|[a-z0-9.-]+/[\w.-]{{1,63}}"
-)
+_REQUESTABLE = re.compile(rf"{CPU}|{MEMORY}|{DISK}|hugepages-\w+|[a-z0-9.-]+/[\w.-]{{1,63}}")
 
 
 def _workloads(spec: ChainSpec) -> list[tuple[str, Workload]]:
@@ -30,7 +28,7 @@ class KubernetesPlatform(Platform):
     moves_keep_state: bool = False
 
     def size(self, chain: ServiceChain, workload: Workload, asked: Resources) -> Resources:
-        if not (chain.spec.kubernetes or workload.kubernetes or EPHEMERAL_STORAGE in asked):
+        if not (chain.spec.kubernetes or workload.kubernetes):
             return asked
         template = described_pod(chain.spec, workload)
         set_requests(template, asked, guaranteed=False)

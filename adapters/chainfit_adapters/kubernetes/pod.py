@@ -5,13 +5,17 @@ from typing import Any
 
 from chainfit.model.chain import ChainSpec, Workload
 from chainfit.model.kubernetes import MAIN_CONTAINER, NETWORKS, KubernetesOptions
-from chainfit.model.quantity import CPU, DISK, HOST_PORT, MEMORY, Resources, format_amount
-from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.requests import (
+from chainfit.model.quantity import (
+    CPU,
+    DISK,
     EPHEMERAL_STORAGE,
-    pod_requests,
-    running_containers,
+    HOST_PORT,
+    MEMORY,
+    Resources,
+    format_amount,
 )
+from chainfit_adapters.kubernetes.objects import Object
+from chainfit_adapters.kubernetes.requests import pod_requests, running_containers
 
 DEFAULT_PORTS = (("TCP", 8080), ("UDP", 8080))
 

@@ -2,10 +2,15 @@
 
 from collections.abc import Iterable
 
-from chainfit.model.quantity import CPU, DISK, HOST_PORT, MEMORY, kubernetes_amount
+from chainfit.model.quantity import (
+    CPU,
+    DISK,
+    EPHEMERAL_STORAGE,
+    HOST_PORT,
+    MEMORY,
+    kubernetes_amount,
+)
 from chainfit_adapters.kubernetes.objects import Object
-
-EPHEMERAL_STORAGE = "ephemeral-storage"
 
 Amounts = dict[str, int]
 

@@ -143,7 +143,11 @@ def _parse_resources(raw: Any) -> dict[str, int]:
     amounts, errors = {}, []
     for resource, text in raw.items():
         try:
-            amounts[str(resource)] = quantity.parse_amount(_resource_name(resource), _scalar(text))
+            if (name := _resource_name(resource)) in amounts:
+                raise ValueError(
+                    f"{quantity.EPHEMERAL_STORAGE} is another name for {quantity.DISK}; keep one"
+                )
+            amounts[name] = quantity.parse_amount(name, _scalar(text))
         except ValueError as error:
             errors.append(
                 InitErrorDetails(
@@ -167,7 +171,7 @@ def _resource_name(raw: Any) -> str:
         raise ValueError(f"unknown resource {name!r}; did you mean {meant!r}?")
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_./:-]{0,316}", name):
         raise ValueError("not a resource name; write it like memory or example.com/device")
-    return name
+    return quantity.DISK if name == quantity.EPHEMERAL_STORAGE else name
 
 
 def write_resources(amounts: quantity.Resources) -> dict[str, str]:

@@ -17,6 +17,8 @@ NOTHING: Resources = MappingProxyType({})
 CPU = "cpu"
 MEMORY = "memory"
 DISK = "disk"
+EPHEMERAL_STORAGE = "ephemeral-storage"
+"""What Kubernetes calls DISK. Files may use either name."""
 PODS = "pods"
 """Every instance takes one, on the hosts that have a limit."""
 HOST_PORT = "hostPort/"
@@ -38,9 +40,7 @@ _TIME_SPELLINGS = {"\u00b5s": "us", "\u03bcs": "us", "min": "m", "sec": "s"}
 
 
 def is_bytes(resource: str) -> bool:
-    return resource in (MEMORY, DISK, "storage", "ephemeral-storage") or resource.startswith(
-        "hugepages-"
-    )
+    return resource in (MEMORY, DISK, "storage") or resource.startswith("hugepages-")
 
 
 def _split(text: str, example: str) -> tuple[Decimal, str]:

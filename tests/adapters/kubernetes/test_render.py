@@ -78,7 +78,7 @@ def test_manifests_pass_the_strict_schemas_of_current_kubernetes():
     every_feature = chain(
         split("a", 2),
         *parallel_pair(),
-        function("z", shared=True, perInstance={"disk": "1Gi"}),
+        function("z", shared=True, perInstance={"ephemeral-storage": "1Gi"}),
         balancer=HELPER,
         merger=HELPER,
         maxDelay="15ms",
