@@ -140,7 +140,9 @@ def _json_documents(text: Text, line: int) -> list[Parsed] | None:
 def _yaml_documents(text: Text, faults: Faults, first_line: int) -> list[Parsed]:
     documents = []
     looks_like_json = text.content.lstrip().startswith(("{", "["))
-    reader = TreeReader(text.content.replace("\t", " ") if looks_like_json else text.content)
+    reader = TreeReader(
+        text.content.replace("\t", " ") if looks_like_json else text.content, first_line
+    )
     try:
         for line, data in reader.documents():
             if first_line > 1:

@@ -59,7 +59,9 @@ def _line(event: yaml.Event) -> int:
 
 
 class TreeReader:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, first_line: int = 1) -> None:
+        """`first_line` is where the text stands in its file, for messages that name a line."""
+        self._first_line = first_line
         self.repeated_keys: list[tuple[int, Location, str]] = []
         """Of the latest document: line, place and message."""
         self._text = text
@@ -167,7 +169,8 @@ class TreeReader:
             if key == "<<" and isinstance(written, Unquoted):
                 inherited += [(line, v) for v in (value if isinstance(value, list) else [value])]
             elif key in mapping:
-                message = f"is already given on line {mapping.lines[key]}; keep one of the two"
+                earlier = self._first_line - 1 + mapping.lines[key]
+                message = f"is already given on line {earlier}; keep one of the two"
                 self.repeated_keys.append((line, (*at, key), message))
             else:
                 mapping[key], mapping.lines[key] = value, line
