@@ -119,16 +119,19 @@ def _deploy(
 
 
 def _still_holds(decision: Decision, fresh: Snapshot, settings: Settings) -> bool:
-    """The verifier can vouch for a new chain that shares nothing. Others are planned again."""
+    """The verifier can vouch for a new chain that resizes nothing. Others are planned again."""
     placement = decision.placement
     if placement is None or decision.change != "new" or placement.key in fresh.running:
         return False
-    hosts = fresh.substrate.host_named
+    planner, hosts = Planner(fresh, settings), fresh.substrate.host_named
     for instance in placement.instances:
         host = hosts.get(instance.host)
-        if instance.shared or (host and not host.schedulable and host.name not in decision.wakes):
+        if host and not host.schedulable and host.name not in decision.wakes:
             return False
-    return Planner(fresh, settings).try_book(placement)
+        pool = planner.ledger.pools.get((placement.key.namespace, instance.name))
+        if pool and (pool.host, pool.resources) != (instance.host, instance.resources):
+            return False
+    return planner.try_book(placement)
 
 
 def carry_out(adapter: Adapter, decision: Decision, progress: Progress = silent) -> None:

@@ -1,4 +1,4 @@
-from itertools import product
+from itertools import pairwise, product
 from random import Random
 
 import pytest
@@ -271,3 +271,29 @@ def test_the_one_rack_with_room_is_found_among_many():
     hosts = [host(f"h{i}", 4, rack=f"r{i}", labels={"gpu": str(i == 17)}) for i in range(40)]
     wanted = chain("c", function("a", hostSelector={"gpu": "True"}), function("b"))
     assert set(hosts_of(decide(cluster(*hosts), wanted).placement).values()) == {"h17"}
+
+
+def test_hosts_that_the_chain_has_filled_do_not_use_up_the_search():
+    hosts = [host(f"h{i}", 4, rack=f"r{i % 4}") for i in range(40)]
+    functions = (function(name, 16, maxInstances=16) for name in "xyz")
+    placement = decide(cluster(*hosts), chain("c", *functions, ingress={"at": ["r0"]})).placement
+    assert counts(placement) == dict.fromkeys("xyz", 4)
+
+
+def test_a_chain_wider_than_any_port_is_split_just_enough():
+    hosts = [host(f"h{i}", 32, rack="r", bandwidth="10G") for i in range(20)]
+    functions = (function(name, 2, maxInstances=8) for name in "wxyz")
+    wanted = chain("c", *functions, bandwidth="45G", ingress={"at": ["r"]})
+    assert counts(decide(cluster(*hosts), wanted).placement) == dict.fromkeys("wxyz", 5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_order_follows_the_places_that_the_functions_are_tied_to(seed):
+    names = [f"p{i:02}" for i in range(12)]
+    hosts = [host(name, 1, labels={"place": name}) for name in names]
+    links = [link(a, b) for a, b in pairwise(["in", *names, "out"])]
+    functions = (function(n, hostSelector={"place": n}) for n in Random(seed).sample(names, 12))
+    ends = {"ingress": {"at": ["in"]}, "egress": {"at": ["out"]}}
+    wanted = chain("c", *functions, order="flexible", maxHops=13, **ends)
+    stages = decide(cluster(*hosts, links=links), wanted).placement.stages
+    assert [name for (name,) in stages] == names

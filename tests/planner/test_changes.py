@@ -1,12 +1,15 @@
 """A running chain is disturbed as little as can be."""
 
 from dataclasses import replace
+from random import Random
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from chainfit import InputError, plan
-from tests.builders import chain, cluster, counts, decide, function, hosts_of, link, running
-from tests.cases import COARSE, SURGING
+from tests.builders import chain, cluster, counts, decide, function, host, hosts_of, link, running
+from tests.cases import COARSE, SURGING, random_chain, random_cluster
 
 THREE = chain("c", function("a", 2), function("b", 2, maxInstances=4), function("d", 2))
 
@@ -182,3 +185,42 @@ def test_do_not_move_is_named_when_it_is_what_stops_a_change():
     pinned = chain("c", function("f", 2, doNotMove=True))
     rejection = decide(running(cluster(2, 8), pinned), edited(pinned, "f", cpu=4000)).rejection
     assert rejection.remedy == "it fits without doNotMove"
+
+
+def test_new_instances_leave_their_room_to_those_that_run():
+    hosts = [host(f"h{i}", 4, rack=f"r{i % 4}") for i in range(40)]
+    small = chain("c", *(function(name, 4, maxInstances=16) for name in "abd"))
+    snapshot = running(cluster(*hosts), small)
+    grown = decide(snapshot, small.with_functions(lambda _: {"cpu": 16000}))
+    assert (counts(grown.placement), grown.restarts) == (dict.fromkeys("abd", 4), ())
+
+
+@given(st.integers(0, 10**6))
+def test_an_edit_that_changes_no_demand_changes_nothing(seed):
+    chance = Random(seed)
+    empty = random_cluster(chance)
+    snapshot = plan(empty, [random_chain(chance, name, empty) for name in "abc"]).after
+    for placement in snapshot.chains:
+        after = decide(snapshot, placement.chain.with_spec(priority=7, max_hops=None)).placement
+        assert replace(after, chain=placement.chain) == placement
+
+
+def test_a_flexible_chain_keeps_its_order_when_it_gains_a_function():
+    first, second = function("a", trafficRatio=0.5), function("b")
+    snapshot = running(cluster(8), chain("c", first, second, order="flexible"))
+    now_better_last = first | {"trafficRatio": 2}
+    changed = chain("c", second, now_better_last, function("new", trafficRatio=3), order="flexible")
+    assert decide(snapshot, changed).placement.stages == (("a",), ("b",), ("new",))
+
+
+@pytest.mark.parametrize(
+    ("room", "stateful", "cpu"), [(8, False, 3000), (8, True, 4000), (4, False, 4000)]
+)
+def test_less_traffic_shrinks_an_instance_unless_that_loses_state_or_lacks_room(
+    room, stateful, cpu
+):
+    wanted = chain("c", function("a", packetTime="120us", stateful=stateful), bandwidth="400Mbps")
+    snapshot = running(cluster(room, platform=SURGING), wanted)
+    decision = decide(snapshot, wanted.with_spec(bandwidth=300 * 10**6))
+    assert decision.placement.instances[0].resources["cpu"] == cpu
+    assert ("3 CPU would do" in str(decision.notes)) == (cpu == 4000) != bool(decision.restarts)

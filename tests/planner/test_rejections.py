@@ -82,6 +82,16 @@ CASES = {
         chain("c", *TWO, maxHops=12),
         ("bandwidth", "the port of a", "50% of its traffic"),
     ),
+    "bandwidth, not of a link that it would not take": (
+        cluster(8, 0, links=[link("in", "h0", bandwidth="50M"), link("h0", "h1", bandwidth="1M")]),
+        chain("c", *TWO, ingress={"at": ["in"]}),
+        ("bandwidth", "the link from in to h0", "50% of its traffic"),
+    ),
+    "the size of the balancer": (
+        cluster(8),
+        chain("c", function("a", minInstances=2), balancer={"image": "lb", "cpu": 9}),
+        ("resources", "the balancer needs 9 CPU", ""),
+    ),
     "no link": (
         cluster(2, 2, 0, links=[link("h0", "h2")]),
         chain("c", *TWO),

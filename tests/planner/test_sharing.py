@@ -1,3 +1,7 @@
+from functools import reduce
+
+import pytest
+
 from chainfit import Settings, plan
 from chainfit.planner import Planner
 from tests.builders import chain, cluster, decide, function, running
@@ -41,18 +45,27 @@ def test_a_second_instance_starts_when_the_first_cannot_grow():
     assert sizes(running(cluster(2, 2), user("a", 2), user("b", 1))) == [1000, 2000]
 
 
+def in_turn(snapshot, chains):
+    return sizes(reduce(running, chains, snapshot))
+
+
 def test_a_surging_platform_grows_only_what_loses_no_state_and_fits_twice():
-    assert sizes(running(cluster(3, platform=SURGING), user("a", 1), user("b", 1))) == [2000]
-    assert sizes(running(cluster(2, platform=SURGING), user("a", 1), user("b", 1))) == [1000, 1000]
+    pair = user("a", 1), user("b", 1)
+    assert in_turn(cluster(3, platform=SURGING), pair) == [2000]
+    assert in_turn(cluster(2, platform=SURGING), pair) == [1000, 1000]
     stateful = (user(name, 1, stateful=True) for name in "ab")
-    assert sizes(running(cluster(8, platform=SURGING), *stateful)) == [1000, 1000]
+    assert in_turn(cluster(8, platform=SURGING), stateful) == [1000, 1000]
+
+
+@pytest.mark.parametrize("platform", [SURGING, COARSE])
+def test_an_instance_that_the_plan_starts_is_sized_for_all_its_chains_at_once(platform):
+    chains = [user(name, 1, stateful=True) for name in "abc"]
+    result = plan(cluster(3, platform=platform), chains)
+    assert (sizes(result.after), [d.restarts for d in result.decisions]) == ([3000], [()] * 3)
 
 
 def test_a_platform_that_cannot_resize_fills_the_slack_and_then_adds():
-    assert sizes(running(cluster(8, platform=COARSE), *(user(f"c{i}") for i in range(4)))) == [
-        1000,
-        1000,
-    ]
+    assert in_turn(cluster(8, platform=COARSE), (user(f"c{i}") for i in range(4))) == [1000, 1000]
 
 
 def test_a_changed_load_replaces_the_chains_share():
@@ -83,3 +96,8 @@ def test_a_chain_that_needs_less_frees_room_in_the_same_plan():
 def test_the_only_user_may_change_its_image_in_the_same_room():
     snapshot = running(cluster(4), user("a", 3))
     assert sizes(plan(snapshot, [user("a", 4, image="v2")]).after) == [4000]
+
+
+def test_a_new_instance_in_place_of_a_stateful_one_is_pointed_out():
+    snapshot = running(cluster(4, platform=SURGING), user("a", stateful=True))
+    assert "without its state" in decide(snapshot, user("a", stateful=True, image="v2")).notes[0]

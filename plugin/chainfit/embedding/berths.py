@@ -13,8 +13,8 @@ from chainfit.model.placement import Instance
 from chainfit.model.quantity import CPU, MBPS, NOTHING, Resources
 from chainfit.shaping.shape import Node, Shape
 
-REMOVE, ADD, RESTART, MOVE = 1, 2, 6, 11
-"""How much each change to its instances disrupts a running chain."""
+REWIRE, REMOVE, ADD, RESTART, MOVE = 1, 1, 2, 6, 11
+"""How much a new order, and each change to its instances, disrupts a running chain."""
 
 
 class Berth(NamedTuple):
@@ -102,6 +102,7 @@ class Berths:
                 continue
             lacking = {r: n - pool.resources.get(r, 0) for r, n in wanted.items()}
             disruption = 0 if is_ours else self._disruption(place)
+            unstarted = (chain.key.namespace, pool.name) in ledger.unstarted
             if any(pool is vacated for vacated in ledger.vacated):
                 if max(lacking.values()) <= 0 or (
                     allowed[place] and ledger.within_largest(wanted)[place]
@@ -110,9 +111,9 @@ class Berths:
             elif max(lacking.values()) <= 0:
                 size = wanted if ledger.platform.changes == "in-place" else pool.resources
                 yield Berth(place, "join", size, {}, 0, disruption, pool.name)
-            elif allowed[place] and pool.may_resize(ledger.platform):
+            elif allowed[place] and (unstarted or pool.may_resize(ledger.platform)):
                 takes: Resources = {r: n for r, n in lacking.items() if n > 0}
-                if ledger.platform.changes == "surge":
+                if ledger.platform.changes == "surge" and not unstarted:
                     takes, disruption = ledger.with_slot(wanted), self._disruption(place)
                 fits = all(n <= ledger.free(r)[place] for r, n in takes.items() if n)
                 if fits and ledger.within_largest(wanted)[place]:

@@ -51,6 +51,8 @@ class Ledger:
         """By namespace and name."""
         self.vacated: list[Pool] = []
         """While a chain is revised in place, the pools that it alone uses. Their room is free."""
+        self.unstarted: set[tuple[str, str]] = set()
+        """Pools that the plan in the making starts. They can take any size without a restart."""
         self.offer_free = {
             key: math.inf if offer.bandwidth is None else offer.bandwidth
             for key, offer in self.substrate.offer_at.items()

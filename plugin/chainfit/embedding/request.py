@@ -32,6 +32,8 @@ class Request:
     """The running version, if this is a change or a repair."""
     lost: frozenset[str] = frozenset()
     """Instances of `previous` that cannot stay where they are."""
+    keeps_oversized: bool = False
+    """Instances of `previous` that could be smaller stay as they are."""
     hurried: bool = False
     """A trial, which may miss a placement that is hard to find."""
 
@@ -122,23 +124,25 @@ class Request:
         )
 
     def _is_ample(self, old: Instance, was: Workload, node: Node) -> bool:
-        """Scaling out need not replace servers that are now larger than their share."""
-        assert self.previous is not None and node.workload is not None
+        """Whether an instance that is now larger than its share is better kept than replaced."""
+        previous, platform, now = self.previous, self.ledger.platform, node.workload
+        assert previous is not None and now is not None
+        same_but_cpu = {**old.resources, CPU: 0} == {**node.resources, CPU: 0}
         if (
-            self.ledger.platform.changes != "replace"
-            or self.previous.platform != self.ledger.platform.name
+            platform.changes == "in-place"
+            or previous.platform != platform.name
+            or not (same_but_cpu or was.per_instance == now.per_instance)
+            or any(old.resources.get(r, 0) < amount for r, amount in node.resources.items())
         ):
             return False
-        shrunk = (node.workload.cpu or 0) < (was.cpu or 0) or (
-            self.chain.spec.bandwidth < self.previous.chain.spec.bandwidth and was.cpu is None
-        )
-        same_but_cpu = {**old.resources, CPU: 0} == {**node.resources, CPU: 0}
-        covers = all(old.resources.get(r, 0) >= amount for r, amount in node.resources.items())
-        return (
-            covers
-            and not shrunk
-            and (same_but_cpu or was.per_instance == node.workload.per_instance)
-        )
+        if self.keeps_oversized:
+            return True
+        if (now.cpu or 0) < (was.cpu or 0):  # its owner asks for it
+            return False
+        if isinstance(now, Function) and now.stateful and not now.allow_state_loss:
+            return True
+        less_traffic = self.chain.spec.bandwidth < previous.chain.spec.bandwidth and was.cpu is None
+        return platform.changes == "replace" and not less_traffic
 
 
 def _ends(sender: Instance | Node, stages: Sequence[Sequence[str]]) -> bool:

@@ -23,6 +23,7 @@ def notes_on(
     platform = request.ledger.platform
     return (
         *splits,
+        *_oversized(request, placement),
         *_losses(request, placement, restarts),
         *_left_out(request, placement),
         *platform.remarks(request.chain),
@@ -51,6 +52,17 @@ def _why_split(request: Request, function: Function, cpu: int, count: int) -> st
     return "the chain as a whole does not fit otherwise, or costs more"
 
 
+def _oversized(request: Request, placement: Placement) -> Iterator[str]:
+    composition = composition_of(request.chain.spec, placement.stages)
+    for function, cpu in request.shaper.demands(composition) if request.previous else ():
+        instances = placement.instances_of(function.name)
+        share = request.shaper.size(function, cpu, len(instances))
+        for instance in instances:
+            if share and not instance.shared and instance.resources.get(CPU, 0) > share[CPU]:
+                enough = show_amount(CPU, share[CPU])
+                yield f"{instance.name} keeps its size to spare a restart; {enough} CPU would do"
+
+
 def _losses(request: Request, placement: Placement, restarts: Sequence[str]) -> Iterator[str]:
     for instance in map(placement.instance, restarts):
         if instance.shared:
@@ -59,6 +71,11 @@ def _losses(request: Request, placement: Placement, restarts: Sequence[str]) -> 
             instance.role == "function" and request.chain.spec.function(instance.function).stateful
         ):
             yield f"{instance.name} is stateful and restarts, which loses its state"
+    for old in request.previous.instances if request.previous else ():
+        for new in placement.instances_of(old.function)[:1] if old.role == "function" else ():
+            replaced = (old.shared or new.shared) and old.name != new.name and not old.ordinal
+            if replaced and request.chain.spec.function(old.function).stateful:
+                yield f"{new.name} takes the place of {old.name}, without its state"
 
 
 def _left_out(request: Request, placement: Placement) -> Iterator[str]:

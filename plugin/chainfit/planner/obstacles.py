@@ -10,7 +10,7 @@ from chainfit.model.chain import ServiceChain
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Rejection
 from chainfit.model.quantity import show_bandwidth, show_duration
-from chainfit.shaping.traffic import serial, traffic_through
+from chainfit.shaping.traffic import peak_traffic
 
 _FOUND = "the hosts have room for its functions, but no placement was found"
 
@@ -61,14 +61,9 @@ def _limits(request: Request) -> str:
     return " and ".join(limits)
 
 
-def _peak(request: Request) -> float:
-    spec = request.chain.spec
-    return max(spec.bandwidth, *traffic_through(spec, serial(spec.functions)).inbound.values())
-
-
 def _tight_channels(request: Request) -> np.ndarray:
     """Those that might not carry the chain, leaving out the ports of hosts that it cannot use."""
-    tight: np.ndarray = request.ledger.network.free < _peak(request) * (
+    tight: np.ndarray = request.ledger.network.free < peak_traffic(request.chain.spec) * (
         len(request.chain.spec.functions) + 1
     )
     tight[: 2 * len(request.hosts)] &= np.repeat(request.hosts, 2)
@@ -77,11 +72,16 @@ def _tight_channels(request: Request) -> np.ndarray:
 
 def _short_of_bandwidth(request: Request, tight: np.ndarray) -> Rejection:
     network = request.ledger.network
+    # A link that the chain would not take even without traffic is not what stops it.
+    crossed = np.zeros(len(tight), bool)
+    if placement := trial(request, _without_traffic(request.chain)):
+        crossed[[arc.channel for arc, _ in network.crossings(placement.links)]] = True
+    tight = tight & crossed if (tight & crossed).any() else tight
     tightest = int(np.where(tight, network.free, np.inf).argmin())
     a, b = network.channel_ends[tightest]
     name = f"the link from {a} to {b}" if a and b else f"the port of {a or b}"
     return Rejection(
         "bandwidth",
-        f"{_FOUND} whose paths carry its {show_bandwidth(_peak(request))}; "
+        f"{_FOUND} whose paths carry its {show_bandwidth(peak_traffic(request.chain.spec))}; "
         f"the tightest is {name}, with {show_bandwidth(max(network.free[tightest], 0))} free",
     )

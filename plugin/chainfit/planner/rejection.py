@@ -46,7 +46,9 @@ def explain(request: Request, policy: Policy) -> Rejection:
         for function, cpu in request.shaper.demands(composition)
         if not _may_need_no_room(request, function, cpu)
     ]
-    rejection = _first_shortage(request, demands) or _too_spread(request) or _no_helper(request)
+    rejection = (
+        _first_shortage(request, demands) or _too_spread(request) or _no_balancer(request, demands)
+    )
     if rejection is None:
         packable = len(demands) < len(composition) or pack(request, composition)
         rejection = obstacle(request) if packable else _fragmented(request, demands)
@@ -156,10 +158,19 @@ def _emptiest(request: Request, workload: Workload, count: int) -> str:
     return f"the {_NUMBERS[len(amounts)]}emptiest hosts{suited} have {listed} free"
 
 
-def _no_helper(request: Request) -> Rejection | None:
-    balancer = request.shaper.balancer
-    if balancer and not request.hosts_for(balancer).any():
+def _no_balancer(request: Request, demands: list[tuple[Function, int]]) -> Rejection | None:
+    ledger, balancer = request.ledger, request.shaper.balancer
+    if not balancer or all(fewest_that_fit(request, *demand) == 1 for demand in demands):
+        return None
+    if not (hosts := request.hosts_for(balancer)).any():
         return Rejection("hosts", _no_host_accepts(request, balancer, "the balancer"))
+    for resource, amount in {CPU: balancer.cpu or 0, **balancer.per_instance}.items():
+        if amount > (best := max(ledger.free(resource)[hosts].max(), 0)):
+            return Rejection(
+                "resources",
+                f"the balancer needs {_amount(resource, amount)}; "
+                f"no host it may use has more than {show_amount(resource, best)} free",
+            )
     return None
 
 

@@ -13,13 +13,13 @@ from chainfit.errors import InputError, UnsafePlanError
 from chainfit.model.chain import ChainKey, ServiceChain
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Change, Decision, Plan, Rejection
-from chainfit.model.quantity import Resources
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.planner.health import lost_instances
 from chainfit.planner.notes import notes_on
 from chainfit.planner.rejection import explain, plainly_impossible
 from chainfit.planner.remedy import find_remedy
+from chainfit.planner.turnover import restarted, retired
 from chainfit.verifier import Verifier
 
 
@@ -58,7 +58,11 @@ class Planner:
         self._policy.prepare(
             [Request(c, self.ledger, self._settings, self.ledger.open) for c in new]
         )
-        decided |= {chain.key: self.place(chain) for chain in new}
+        started = set(self.ledger.pools)
+        for chain in new:
+            decided[chain.key] = self.place(chain)
+            self.ledger.unstarted = self.ledger.pools.keys() - started
+        self.ledger.unstarted = set()
         return [self._with_final_sizes(decided[chain.key]) for chain in chains]
 
     def place(self, chain: ServiceChain) -> Decision:
@@ -100,7 +104,8 @@ class Planner:
 
     def trim_shared(self) -> list[Placement]:
         """Shrinks shared instances that chains have left, where that is safe. One chain of each."""
-        return [p for pool in list(self.ledger.pools.values()) if (p := self._trim(pool))]
+        pools = self.ledger.pools  # booking one trim renews the other pools of its chain
+        return [p for name in list(pools) if (p := self._trim(pools[name]))]
 
     def _trim(self, pool: Pool) -> Placement | None:
         ledger, (key, member) = self.ledger, next(iter(pool.members.items()))
@@ -136,11 +141,11 @@ class Planner:
         if isinstance(outcome, Rejection):
             return Decision(chain, rejection=outcome, change=change)
         placement = outcome.placement(request)
-        self._verifier.admit(placement)
+        self._verifier.admit(placement, ledger.unstarted)
         figures = figures_of(placement, ledger)
-        restarts = self._restarts(request, outcome)
+        restarts = restarted(request, outcome)
         notes = notes_on(request, placement, restarts) if self._explain else ()
-        retiring = self._retiring(request, outcome)
+        retiring = retired(request, outcome)
         ledger.add(placement)
         for name, resources in retiring:
             ledger.take(name, resources)
@@ -154,10 +159,12 @@ class Planner:
         )
 
     def _attempt(self, request: Request, policy: Policy) -> Embedding | Rejection:
-        """Released hosts come last: only for a chain that would otherwise be rejected."""
+        """Oversized instances and released hosts are only better than a rejection."""
         ledger, attempts = self.ledger, [request]
+        if request.previous and ledger.platform.changes != "in-place":
+            attempts.append(replace(request, keeps_oversized=True))
         if ledger.released.any():
-            attempts.append(replace(request, hosts=ledger.open | ledger.released))
+            attempts.append(replace(attempts[-1], hosts=ledger.open | ledger.released))
         widest = attempts[-1]
         rejection = plainly_impossible(widest)
         try:
@@ -170,46 +177,6 @@ class Planner:
         if self._explain and rejection.cause != "platform":
             return find_remedy(widest, rejection, policy)
         return rejection
-
-    def _restarts(self, request: Request, embedding: Embedding) -> tuple[str, ...]:
-        ledger, found = self.ledger, []
-        if not (request.previous or ledger.pools):
-            return ()
-        for node, berth in zip(embedding.shape.nodes, embedding.berths, strict=True):
-            pool = ledger.pools.get((request.chain.key.namespace, berth.pool))
-            if pool and pool.resources != berth.resources and ledger.platform.changes == "surge":
-                found.append(pool.name)
-            elif (
-                berth.kind == "start"
-                and (old := request.former_instance(node))
-                and old.name == node.name
-            ):
-                found.append(node.name)
-        return tuple(found)
-
-    def _retiring(self, request: Request, embedding: Embedding) -> list[tuple[str, Resources]]:
-        """The old copies that run until their successors do. A plan may be applied all at once,
-        so they keep their room for the rest of it."""
-        ledger, namespace = self.ledger, request.chain.key.namespace
-        if ledger.platform.changes == "in-place":
-            return []
-        placed = list(zip(embedding.shape.nodes, embedding.berths, strict=True))
-        joined = {berth.pool: berth.resources for _, berth in placed if berth.pool}
-        staying = {node.name for node, berth in placed if berth.kind == "keep"} | joined.keys()
-        resized = [
-            pool
-            for name, size in joined.items()
-            if (pool := ledger.pools[namespace, name]).resources != size
-        ]
-        leaving = [
-            instance
-            for instance in (request.previous.instances if request.previous else ())
-            if instance.name not in staying
-            and not (instance.shared and len(ledger.pools[namespace, instance.name].members) > 1)
-        ]
-        return [(old.host, old.resources) for old in resized] + [
-            (i.host, i.resources) for i in leaving
-        ]
 
     def _with_final_sizes(self, decision: Decision) -> Decision:
         if decision.placement is None or not self.ledger.pools:

@@ -20,6 +20,10 @@ def _joins(function: Function, layer: Stage) -> bool:
     )
 
 
+def may_be_layer(spec: ChainSpec, stage: Stage) -> bool:
+    return spec.merger is not None and all(_joins(f, stage[:i]) for i, f in enumerate(stage))
+
+
 def widest_layers(spec: ChainSpec, order: Order) -> Composition:
     """Each layer as wide as it may be. A flexible order lets partners move up to join one."""
     if not may_run_in_parallel(spec):

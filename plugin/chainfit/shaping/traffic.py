@@ -42,6 +42,11 @@ def traffic_through(spec: ChainSpec, composition: Composition) -> Traffic:
     return Traffic(inbound, rate)
 
 
+def peak_traffic(spec: ChainSpec) -> float:
+    """The most that enters the chain or any function, in the order as written."""
+    return max(spec.bandwidth, *traffic_through(spec, serial(spec.functions)).inbound.values())
+
+
 def merged_traffic(stage: Stage, traffic: Traffic) -> float:
     return sum(traffic.inbound[function.name] * function.traffic_ratio for function in stage)
 

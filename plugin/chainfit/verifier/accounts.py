@@ -1,6 +1,7 @@
 """Whether a placement fits beside all that runs, kept in accounts of the verifier's own."""
 
 import math
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -47,11 +48,14 @@ class Verifier:
                 met = Walk(placement, self._platform).met
         self._book(placement, self._charges(placement, met))
 
-    def admit(self, placement: Placement) -> None:
-        """Books it in place of its former version, or raises UnsafePlanError and books nothing."""
+    def admit(self, placement: Placement, unstarted: Collection[tuple[str, str]] = ()) -> None:
+        """Books it in place of its former version, or raises UnsafePlanError and books nothing.
+
+        The `unstarted` shared instances are booked, but have no running copy to be replaced.
+        """
         try:
             charges = self._charges(placement, self._check_rules(placement))
-            self._check_room(placement, charges)
+            self._check_room(placement, charges, unstarted)
         except Violation as violation:
             raise UnsafePlanError(f"the plan for {placement.key} is unsafe: {violation}") from None
         self._book(placement, charges)
@@ -179,13 +183,12 @@ class Verifier:
             loads = shared.loads | loads
             if shared.image != workload.image:
                 raise Violation(f"{instance.name} runs another image")
-            resized = shared.instance.resources != instance.resources
-            if resized and self._platform.changes == "replace":
-                raise Violation(f"{instance.name} cannot be resized")
         if sum(loads.values()) > instance.resources.get(CPU, 0):
             raise Violation(f"{instance.name} is too small for its chains")
 
-    def _check_room(self, placement: Placement, charges: Charges) -> None:
+    def _check_room(
+        self, placement: Placement, charges: Charges, unstarted: Collection[tuple[str, str]]
+    ) -> None:
         """Only what it adds must be free: a host that others overfilled keeps what it has."""
         key = placement.key
         former, former_charges = self._running.get(key, (None, {}))
@@ -206,15 +209,26 @@ class Verifier:
                 for account, amount in part.items():
                     needed[account] = needed.get(account, 0) + sign * amount
             if self._platform.changes != "in-place":
-                needed |= self._footprint(
-                    [i for i in placement.instances if self._starts(placement, i)]
-                )
+                needed |= self._starting(placement, unstarted)
         for account, amount in needed.items():
             if amount > 0 and amount > self._balance(account):
                 raise Violation(f"{account[0]} is out of {account[1]}")
 
+    def _starting(self, placement: Placement, unstarted: Collection[tuple[str, str]]) -> Charges:
+        """What must be free while everything that runs now still does."""
+        starting = [i for i in placement.instances if self._starts(placement, i)]
+        charges = self._footprint(starting)
+        for instance in starting:
+            if instance.load is None or not (old := self._former(placement.key, instance)):
+                continue
+            if (placement.key.namespace, instance.name) in unstarted:
+                for account, amount in self._footprint([old]).items():
+                    charges[account] = charges.get(account, 0) - amount
+            elif old.resources != instance.resources and self._platform.changes == "replace":
+                raise Violation(f"{instance.name} cannot be resized")
+        return charges
+
     def _starts(self, placement: Placement, instance: Instance) -> bool:
-        """Whether it needs room of its own while everything that runs now still does."""
         old = self._former(placement.key, instance)
         if not old or (old.host, old.resources) != (instance.host, instance.resources):
             return True

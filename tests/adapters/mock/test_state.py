@@ -77,11 +77,12 @@ def test_a_chain_of_a_snapshot_can_be_deleted(connect, tmp_path):
 
 
 def test_deleting_a_chain_shrinks_what_it_shared(connect):
-    first, second = (chain(name, function("f", shared=True)) for name in ("first", "second"))
+    functions = [function(name, shared=True) for name in "fg"]
+    first, second = (chain(name, *functions) for name in ("first", "second"))
     chainfit.apply(connect(), [first, second])
-    assert [i.resources["cpu"] for _, i in connect().observe().instances()] == [2000]
+    assert [i.resources["cpu"] for _, i in connect().observe().instances()] == [2000] * 2
     assert chainfit.delete(connect(), [first.key]) == [first.key]
-    assert [i.resources["cpu"] for _, i in connect().observe().instances()] == [1000]
+    assert [i.resources["cpu"] for _, i in connect().observe().instances()] == [1000] * 2
 
 
 def test_a_kubectl_dump_is_a_cluster(connect, tmp_path):

@@ -61,7 +61,9 @@ class Beam:
             ranks += np.array([[s.score + rest] for s, rest in zip(beam, settled, strict=True)])
             children: list[Scored] = []
             self.steps += len(beam) * (1 + self._size // 50)
-            for row, place in _best_cells(ranks, width * TRIES_PER_SLOT, bound):
+            # The ranks do not know which hosts a draft has filled itself, and those rank first.
+            tries = width * TRIES_PER_SLOT + sum(len(set(s.draft.hosts())) for s in beam)
+            for row, place in _best_cells(ranks, tries, bound):
                 estimate = settled[row] + ahead[node][place]
                 for draft, score in self._extensions(beam[row], node, place, router):
                     if all(

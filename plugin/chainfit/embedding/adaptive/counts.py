@@ -1,12 +1,13 @@
 """Which instance counts are worth trying."""
 
+import math
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
 from chainfit.model.quantity import CPU
-from chainfit.shaping.traffic import Composition
+from chainfit.shaping.traffic import Composition, peak_traffic
 
 
 def fewest_that_fit(request: Request, function: Function, cpu: int) -> int | None:
@@ -68,5 +69,12 @@ def even_counts(request: Request, least: dict[str, int]) -> Iterator[dict[str, i
     """All functions split alike, ever finer, which also spares balancers."""
     most = {f.name: f.most_instances for f in request.chain.spec.functions}
     finest = max(most.values())
-    for level in sorted({min(n, finest) for n in (2, 3, 4, 6, 8, 16, 32, finest)}):
+    levels = (2, 3, 4, 6, 8, 16, 32, _fewest_for_the_ports(request), finest)
+    for level in sorted({min(n, finest) for n in levels}):
         yield {name: min(max(level, count), most[name]) for name, count in least.items()}
+
+
+def _fewest_for_the_ports(request: Request) -> int:
+    """So many instances bring the chain's traffic down to what the widest port has free."""
+    ports = request.ledger.network.free[: 2 * len(request.hosts)][request.hosts.repeat(2)]
+    return max(math.ceil(peak_traffic(request.chain.spec) / max(ports.max(initial=0), 1)), 2)

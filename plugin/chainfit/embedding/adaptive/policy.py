@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from chainfit.embedding.adaptive.keeping import as_it_runs
 from chainfit.embedding.adaptive.layout import Layout, connected_hosts, with_balancers
 from chainfit.embedding.adaptive.packing import Packer, pack
 from chainfit.embedding.adaptive.runs import Runs
@@ -26,6 +27,8 @@ class Adaptive(Policy):
     splits = True
 
     def embed(self, request: Request) -> Embedding | None:
+        if request.previous and (kept := as_it_runs(request)):
+            return kept
         if not _is_plain(request):
             return ShapeSearch(request).run() or _in_other_orders(request)
         found, hosts_have_room = [], False

@@ -16,6 +16,8 @@ from chainfit.model.quantity import CPU, MBPS
 from chainfit.shaping.shape import Node, Shape
 
 DISRUPTION = 1e8
+DISPLACING = DISRUPTION / 2
+"""For taking the room of an instance that is not placed yet, and would then have to move."""
 MONEY = 1e4
 HOP = 0.25
 CONGESTION = 2.0
@@ -103,7 +105,19 @@ class Scoring:
             scores += DISRUPTION * (ADD if berths.home is None else MOVE)
             if berths.home is not None:
                 scores[berths.home] -= DISRUPTION * (MOVE - RESTART)
+            displacing = ledger.free(CPU) - cpu < self._cpu_of_others(berths.node)
+            scores += DISPLACING * displacing
         return np.where(berths.startable, scores, np.inf)
+
+    def _cpu_of_others(self, node: Node) -> Vector:
+        """By host, what the chain's other instances need again out of the room that it frees."""
+        request, ledger = self._request, self._request.ledger
+        needed, own = np.zeros(len(ledger.hosts)), request.former_instance(node)
+        if request.previous and ledger.platform.changes == "in-place":
+            for instance in request.previous.instances:
+                if instance is not own and not instance.shared and instance.host in ledger.index:
+                    needed[ledger.index[instance.host]] += instance.resources.get(CPU, 0)
+        return needed
 
     def of_existing(self, berth: Berth) -> float:
         taken = (

@@ -1,16 +1,18 @@
 """The search over shapes: which orders, layers and counts are given to the beam."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 from chainfit.embedding.adaptive import counts as counting
 from chainfit.embedding.adaptive.beam import Beam
+from chainfit.embedding.adaptive.itinerary import order_by_place
+from chainfit.embedding.adaptive.keeping import running_composition, running_order
 from chainfit.embedding.adaptive.packing import pack
 from chainfit.embedding.adaptive.scoring import DISRUPTION, MONEY, Scoring
-from chainfit.embedding.berths import REMOVE
+from chainfit.embedding.berths import REMOVE, REWIRE
 from chainfit.embedding.draft import Draft, Embedding
 from chainfit.embedding.request import Request
 from chainfit.embedding.routing import Router
@@ -52,7 +54,7 @@ class ShapeSearch:
             Router(network, partial(self._scoring.lengths, haste=haste))
             for haste in (HASTE if limited else HASTE[:1])
         ]
-        self._compositions = request.compositions()
+        self._compositions = self._worth_trying()
         self._layered = any(len(stage) > 1 for way in self._compositions for stage in way)
         self._priced = self._scoring.per_money > 0
         self._small = len(network.names) <= SMALL_NETWORK and not request.hurried
@@ -61,6 +63,16 @@ class ShapeSearch:
         self._reserve = self._steps_left // 2
         self._tried: set[object] = set()
         self._best: Candidate | None = None
+
+    def _worth_trying(self) -> list[Composition]:
+        request = self._request
+        kept = running_composition(request) if request.previous else None
+        more = (
+            running_order(request) if request.previous else None,
+            order_by_place(request, self._scoring, self._routers[0]),
+        )
+        ways = request.compositions([*request.orders(), *filter(None, more)])
+        return [kept, *(way for way in ways if way != kept)] if kept else ways
 
     def run(self) -> Embedding | None:
         request = self._request
@@ -146,6 +158,7 @@ class ShapeSearch:
         if previous:
             staying = sum(self._request.former_instance(node) is not None for node in nodes)
             disruption += REMOVE * (len(previous.instances) - staying)
+            disruption += REWIRE * _is_rearranged(previous.stages, draft.shape.stages)
         return Merit(
             disruption,
             self._scoring.money(draft),
@@ -153,3 +166,10 @@ class ShapeSearch:
             max(draft.delays) if self._layered else 0,
             score,
         )
+
+
+def _is_rearranged(before: Sequence[Sequence[str]], after: Sequence[Sequence[str]]) -> bool:
+    """Whether the functions that both have stand differently to each other."""
+    common = {n for stage in before for n in stage} & {n for stage in after for n in stage}
+    old, new = ([kept for s in way if (kept := common.intersection(s))] for way in (before, after))
+    return old != new
