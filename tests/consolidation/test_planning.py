@@ -218,3 +218,10 @@ def test_the_choosiest_instance_gets_its_host_first():
     both = chain("c", function("large", 2), function("choosy", 1, hostSelector={"d": "1"}))
     hosts = [host("h0", 8, labels={"d": "1"}), host("h1", 2, labels={"d": "1"}), host("h2", 4)]
     assert [m.target for m in drain(scattered(both, hosts=hosts), "h0").migrations] == ["h1", "h2"]
+
+
+def test_cordoning_also_closes_hosts_that_an_earlier_run_only_marked():
+    snapshot = running(cluster(8, host("marked", 8, released=True)), chain("c", function("f")))
+    first = consolidate(snapshot, settings(consolidation={"cordon": True}))
+    assert first.released_hosts == ("marked",)
+    assert not consolidate(first.after, settings(consolidation={"cordon": True})).released_hosts

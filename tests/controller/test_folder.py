@@ -2,12 +2,14 @@
 
 import os
 import shutil
+from dataclasses import replace
 
 import pytest
 import yaml
 
 from chainfit import PlatformError
-from tests.builders import chain_document, function
+from chainfit.controller.folder import Folder
+from tests.builders import chain, chain_document, cluster, decide, function
 from tests.controller.rig import Rig, small
 
 ALL = {"first", "second", "single"}
@@ -158,3 +160,14 @@ def test_a_deletion_that_fails_is_tried_again(rig):
     rig.adapter.faults.clear()
     rig.run(60)
     assert rig.running().keys() == ALL - {"single"}
+
+
+def test_the_same_path_for_another_namespace_deletes_nothing(rig):
+    deployed = decide(cluster(8), chain("web", function("a"), namespace="one")).placement
+    one, two = (
+        Folder(rig.folder, n, rig.settings.controller, lambda: rig.now) for n in ("one", "two")
+    )
+    running = {deployed.key: replace(deployed, origin=f"{one.name}/web.yaml")}
+    for rig.now in (0, 3600):
+        readings = one.read(running), two.read(running)
+    assert [any(d.gone for d in reading.declarations) for reading in readings] == [True, False]

@@ -18,9 +18,11 @@ from chainfit_adapters.kubernetes.manifests import (
     acts_as,
     routes_among,
     unrecorded_objects,
+    way_back,
 )
 from chainfit_adapters.kubernetes.nodes import Pod
 from chainfit_adapters.kubernetes.objects import Identity, Object, identity, labels_of
+from chainfit_adapters.kubernetes.steering import Steering
 
 _TRUST = {"ConfigMap": 2, "Service": 1, "Deployment": 0}
 
@@ -107,6 +109,11 @@ class Namespace:
         )
         return None
 
+    def former(self, recorded: Placement) -> Placement | None:
+        """The last version that ran whole, while a change from it is unfinished."""
+        record = way_back(self.live, recorded.key)
+        return records.decode(record, self.name) if record and record != objects.NONE else None
+
     def current_pod(self, instance: Instance) -> Pod | None:
         """The one pod that stands for the instance, once it has been bound."""
         live = self.live.get(("Deployment", instance.name))
@@ -121,6 +128,7 @@ class Namespace:
             return self._observed(recorded, complete)
         names, chain = [instance.name for instance in recorded.instances], recorded.key.name
         inputs = (
+            recorded,
             self._by_chain[short_name(chain)],
             [(self.live.get(("Deployment", n)), self.live.get(("ConfigMap", n))) for n in names],
             [self.pods.get(name) for name in names],
@@ -151,7 +159,15 @@ class Namespace:
                 first = instances[0]  # a chain has no state but its instances'
                 drifted = first._replace(state="drifted", hold=fault)
                 instances[0] = _missing(first) if first.state == "waiting" else drifted
-        return replace(placement, instances=tuple(instances))
+        observed = replace(placement, instances=tuple(instances))
+        return observed if observed.ready else replace(observed, serving=self._serves(recorded))
+
+    def _serves(self, recorded: Placement) -> bool:
+        version = self.former(recorded) or recorded
+        return all(
+            any(pod.ready for pod in self.pods.get(instance.name, ()))
+            for instance in version.instances
+        ) and all(("Service", hop.service) in self.live for hop in Steering(version).hops)
 
     def _as_pinned(self, instance: Instance) -> Instance:
         live = self.live.get(("Deployment", instance.name))
@@ -193,6 +209,8 @@ class Namespace:
             live = self.live.get(identity(item))
             if live is None or not acts_as(live, item):
                 return f"{' '.join(identity(item))} is {'altered' if live else 'missing'}"
+        if objects.FORMER in objects.annotations_of(self.live[identity(wanted.anchor)]):
+            return "its last change is unfinished"
         needed, chain = set(map(identity, wanted.all())), placement.key.name
         for item in self._by_chain[short_name(chain)]:
             if identity(item) not in needed and not objects.is_terminating(item):

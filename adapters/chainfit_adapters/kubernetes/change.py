@@ -1,25 +1,36 @@
 """Bringing one chain to a placement, or back to what it was.
 
 The record is written first. Wherever the process dies, the next observation compares the objects
-with that record, and so finds the chain unfinished rather than unknown.
+with that record, and so finds the chain unfinished rather than unknown. The former record is kept
+beside it until the end, so that whoever fails to finish the change can still go back.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.placement import Placement
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.deployment import is_rolled_out, pin_of
+from chainfit_adapters.kubernetes.fallback import fall_back
 from chainfit_adapters.kubernetes.locks import Locks
-from chainfit_adapters.kubernetes.manifests import acts_as, chain_objects, routes_among
+from chainfit_adapters.kubernetes.manifests import acts_as, chain_objects, routes_among, way_back
 from chainfit_adapters.kubernetes.moves import undo_stalled_moves
-from chainfit_adapters.kubernetes.objects import Identity, Object, identity, labels_of
+from chainfit_adapters.kubernetes.objects import (
+    FORMER,
+    Identity,
+    Object,
+    annotations_of,
+    identity,
+    labels_of,
+)
 from chainfit_adapters.kubernetes.removal import remove_all_but
 from chainfit_adapters.kubernetes.rollout import NotReadyError, Rollouts
 from chainfit_adapters.kubernetes.writes import as_it_was, is_current, write
 from chainfit_adapters.transfer import ApiError
 
 _READERS = 8
+_FAILURES = (ApiError, NotReadyError, KeyboardInterrupt)
 
 
 def _name(item: Object) -> str:
@@ -37,16 +48,26 @@ class Change:
         self._wanted = chain_objects(placement, {})
         self._before: dict[Identity, Object] = {}
         self._written: list[Object] = []
+        self._inherited: str | None = None
+        """The former record that an unfinished change has left."""
 
     def carry_out(self, locks: Locks) -> None:
         shared = (instance.name for instance in self._placement.instances if instance.shared)
-        with locks.holding((self._rollouts.namespace, name) for name in shared):
-            self._read()
-            try:
-                self._advance()
-            except (ApiError, NotReadyError, KeyboardInterrupt) as failure:
-                self._undo_after(failure)
-                raise
+        try:
+            with locks.holding((self._rollouts.namespace, name) for name in shared):
+                self._read()
+                try:
+                    self._advance()
+                except _FAILURES as failure:
+                    if not self._inherited:
+                        self._undo_after(failure, self._undo)
+                    raise
+        except _FAILURES as failure:
+            if former := self._inherited:
+                self._undo_after(
+                    failure, lambda: fall_back(former, self._chain, self._rollouts, locks)
+                )
+            raise
         remove_all_but(set(map(identity, self._wanted.all())), self._chain, self._rollouts, locks)
         self._rollouts.await_departures((), list(map(_name, self._restarted())))
 
@@ -63,12 +84,21 @@ class Change:
         for item in self._wanted.all() if self._owner else ():
             if objects.SHARED not in labels_of(item):  # those outlive any one chain
                 item["metadata"]["ownerReferences"] = [self._owner]
+        self._inherited = way_back(self._before, self._placement.key)
+        if not self._is_repair and (former := self._inherited or self._last_record()):
+            objects.annotate(self._wanted.anchor, FORMER, former)
+
+    def _last_record(self) -> str | None:
+        if recorded := self._before.get(identity(self._wanted.anchor)):
+            return annotations_of(recorded).get(objects.RECORD)
+        is_new = not any(objects.CHAIN in labels_of(live) for live in self._before.values())
+        return objects.NONE if is_new else None
 
     @property
     def _is_repair(self) -> bool:
         """The plan is the recorded one, so whatever is made anew is meant to exist either way."""
         recorded = self._before.get(identity(self._wanted.anchor))
-        return recorded is not None and is_current(recorded, self._wanted.anchor)
+        return bool(recorded and is_current(recorded, self._wanted.anchor) and not self._inherited)
 
     def _advance(self) -> None:
         """What is new comes up first, so that its failure leaves the running pods untouched."""
@@ -83,6 +113,9 @@ class Change:
             self._put(*wanted.deployments)
             self._rollouts.await_ready(list(map(_name, wanted.deployments)))
         self._put(*reversed(wanted.services))  # traffic is let in last
+        anchor = self._before.get(identity(wanted.anchor), wanted.anchor)
+        if FORMER in annotations_of(anchor) | annotations_of(wanted.anchor):
+            self._api.merge(anchor, {"metadata": {"annotations": {FORMER: None}}})
 
     def _put(self, *items: Object) -> None:
         done = set(map(identity, self._written))
@@ -112,11 +145,11 @@ class Change:
             if live and item["kind"] == "Deployment" and not acts_as(live, item)
         ]
 
-    def _undo_after(self, failure: BaseException) -> None:
+    def _undo_after(self, failure: BaseException, undo: Callable[[], None]) -> None:
         self._rollouts.progress(f"undoing the change to {self._placement.key}")
         self._rollouts = self._rollouts.patient()
         try:
-            self._undo()
+            undo()
         except (ApiError, NotReadyError) as error:
             raise PlatformError(
                 f"{str(failure) or 'interrupted'}. Undoing the change failed too: {error}. "

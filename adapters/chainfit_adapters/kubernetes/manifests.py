@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from chainfit.model.chain import ChainKey
 from chainfit.model.names import object_name
 from chainfit.model.placement import Placement
 from chainfit_adapters.kubernetes import records
@@ -13,16 +14,19 @@ from chainfit_adapters.kubernetes.deployment import (
     runs_as,
 )
 from chainfit_adapters.kubernetes.objects import (
+    FORMER,
+    NONE,
     RECORD,
     SHARED,
     Identity,
     Object,
     annotate,
+    annotations_of,
     labels_of,
     make,
     of_chain,
 )
-from chainfit_adapters.kubernetes.steering import Routes, Steering, has_routes
+from chainfit_adapters.kubernetes.steering import Routes, Steering, entry_name, has_routes
 
 
 class ChainObjects(NamedTuple):
@@ -95,3 +99,15 @@ def acts_as(live: Object, wanted: Object) -> bool:
     if wanted["kind"] == "Service":
         return _steering_of(live) == _steering_of(wanted)
     return bool((live.get("data") or {}) == wanted.get("data", {}))
+
+
+def way_back(live: Mapping[Identity, Object], key: ChainKey) -> str | None:
+    """The former record beside an unfinished change, if it is safe to go back to it."""
+    anchor = live.get(("ConfigMap", anchor_name(key.name)))
+    former = annotations_of(anchor).get(FORMER) if anchor else None
+    if former == NONE:  # a chain that has its entry may be carrying traffic
+        return None if ("Service", entry_name(key.name)) in live else former
+    try:
+        return former if former and records.decode(former, key.namespace).key == key else None
+    except ValueError:
+        return None

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from http import HTTPStatus
 
 from chainfit_adapters.kubernetes.api import NODE, Api
-from chainfit_adapters.kubernetes.nodes import CORDONED, MARKED
+from chainfit_adapters.kubernetes.nodes import CORDONED, MARKED, is_cordoned, valid_marks
 from chainfit_adapters.kubernetes.objects import DRAINED, RELEASED, Object, labels_of
 from chainfit_adapters.transfer import ApiError
 
 Edit = Callable[[dict[str, str], bool], Object | None]
-"""From a node's labels and whether it is cordoned, to a merge patch if it needs one."""
+"""From our marks on a node and whether it is cordoned, to a merge patch if it needs one."""
 
 _ATTEMPTS = 5
 
@@ -51,7 +51,9 @@ def edit_node(api: Api, name: str, edit: Edit) -> bool:
         if (node := api.get(NODE, "", name)) is None:
             return False
         try:
-            if patch := edit(labels_of(node), bool(node.get("spec", {}).get("unschedulable"))):
+            if patch := edit(valid_marks(node), is_cordoned(node)):
+                stale = (labels_of(node).keys() & {RELEASED, DRAINED}) - valid_marks(node).keys()
+                patch["metadata"]["labels"] = dict.fromkeys(stale) | patch["metadata"]["labels"]
                 patch["metadata"]["resourceVersion"] = node["metadata"]["resourceVersion"]
                 api.merge(node, patch)
             break

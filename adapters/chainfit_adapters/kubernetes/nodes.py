@@ -33,6 +33,25 @@ def _text(value: object) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
+def is_cordoned(node: Object) -> bool:
+    return (node.get("spec") or {}).get("unschedulable") is True
+
+
+def valid_marks(node: Object) -> dict[str, str]:
+    """Our labels, less those that claim a cordon which someone has since lifted or set anew."""
+    marks = {
+        k: v for k, v in objects.labels_of(node).items() if k in (objects.RELEASED, objects.DRAINED)
+    }
+    setters = [
+        entry.get("manager")
+        for entry in (node["metadata"].get("managedFields") if marks else None) or ()
+        if "f:unschedulable" in (entry.get("fieldsV1") or {}).get("f:spec", {})
+    ]
+    if is_cordoned(node) and (objects.MANAGER in setters or not setters):
+        return marks
+    return {label: value for label, value in marks.items() if value == MARKED}
+
+
 def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
     spec, status = node.get("spec") or {}, node.get("status") or {}
     labels = {str(key): _text(value) for key, value in objects.labels_of(node).items()}
@@ -40,7 +59,7 @@ def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
     report = objects.condition(node, "Ready")
     ready = not report or objects.holds(node, "Ready")
     since = None if ready else report.get("lastTransitionTime")
-    cordoned, mark = spec.get("unschedulable") is True, labels.get(objects.RELEASED)
+    cordoned, mark = is_cordoned(node), valid_marks(node).get(objects.RELEASED)
     usable = ready and not objects.is_terminating(node)
     return Host(
         name=str(node["metadata"]["name"]),
@@ -82,12 +101,13 @@ def read_pod(pod: Object) -> Pod | None:
 
 def with_pods(host: Host, pods: Iterable[Pod], surplus: Amounts) -> Host:
     """`pods` are those that stand for no instance; `surplus` is what the others take unplanned."""
-    used, occupied = dict(surplus), False
+    used, occupied, lingering = dict(surplus), False, False
     for pod in pods:
         add(used, pod.requests)
         occupied |= pod.occupies
+        lingering |= pod.revision is not None
         if PODS in host.capacity:
             used[PODS] = used.get(PODS, 0) + 1
     # Pods on different addresses of a node can hold the same port.
     used |= {name: 1 for name in used if name.startswith(HOST_PORT)}
-    return replace(host, used=used, occupied=occupied)
+    return replace(host.used_by(used, occupied), lingering=lingering)

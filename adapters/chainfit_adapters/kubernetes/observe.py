@@ -116,7 +116,10 @@ class Cluster:
         for _, namespace in sorted(self._namespaces.items()):
             for recorded in namespace.recorded():
                 with _reading(f"an object of chain {recorded.key}"):
-                    chains.append(namespace.observed(recorded, complete, self._memo))
+                    # A change that has lost a host is given up, so that what is known to work
+                    # is repaired first.
+                    former = self._has_lost_a_host(recorded) and namespace.former(recorded)
+                    chains.append(namespace.observed(former or recorded, complete, self._memo))
             warnings += namespace.warnings
         if self._memo:
             for key in self._memo.keys() - {placement.key for placement in chains}:
@@ -125,6 +128,10 @@ class Cluster:
         return Snapshot(
             Substrate(hosts), tuple(chains), KubernetesPlatform(), tuple(dict.fromkeys(warnings))
         )
+
+    def _has_lost_a_host(self, placement: Placement) -> bool:
+        hosts = (self._hosts.get(instance.host) for instance in placement.instances)
+        return any(host is None or host.down for host in hosts)
 
     def _hosts_beside(self, ours: Snapshot) -> tuple[Host, ...]:
         """With all in `used` that the instances do not account for."""

@@ -124,7 +124,6 @@ class Reflector(Generic[T]):
 
     def _entry(self, item: Object) -> _Entry[T]:
         item = {**item, "kind": self.kind.name, "apiVersion": self.kind.api_version}
-        item["metadata"] = {k: v for k, v in item["metadata"].items() if k != "managedFields"}
         return _Entry(item["metadata"]["uid"], self._digest(item))
 
     def _run(self, round_: int) -> None:
@@ -154,12 +153,13 @@ class Reflector(Generic[T]):
     def _pages(self) -> Iterator[Object]:
         """Of the first version of the kind that the server has."""
         for kind in self._kinds:
-            self.kind = kind
             try:
-                yield from self._api.pages(self.kind, **self._selectors)
+                for page in self._api.pages(kind, **self._selectors):
+                    self.kind = kind
+                    yield page
                 return
             except ApiError as error:
-                if error.status != HTTPStatus.NOT_FOUND or self.kind == self._kinds[-1]:
+                if error.status != HTTPStatus.NOT_FOUND or kind == self._kinds[-1]:
                     raise
 
     def _list(self, round_: int) -> None:

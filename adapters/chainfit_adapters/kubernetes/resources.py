@@ -73,9 +73,10 @@ def _resource(item: Object) -> Resource | None:
 class Resources:
     name = SOURCE
 
-    def __init__(self, api: Api, reader: Api, wake: Wake) -> None:
+    def __init__(self, api: Api, reader: Api, wake: Wake, namespace: str | None) -> None:
         self._api, self._wake = api, wake
-        self.reflector = Reflector(reader, (SERVICE_CHAIN,), _resource, self._changed)
+        only = {"fieldSelector": f"metadata.namespace={namespace}"} if namespace else {}
+        self.reflector = Reflector(reader, (SERVICE_CHAIN,), _resource, self._changed, **only)
         self._statuses = StatusWriter(api, self._known)
 
     def _changed(self, before: Resource | None, after: Resource | None) -> None:

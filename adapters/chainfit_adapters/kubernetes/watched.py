@@ -122,8 +122,8 @@ class WatchedAdapter(KubernetesAdapter):
         owner = owner or owner_of(placement)
         super().apply(placement, progress, owner=owner)
 
-    def resources(self) -> Resources:
-        resources = Resources(self.api, self._reader, self._wake)
+    def resources(self, namespace: str | None) -> Resources:
+        resources = Resources(self.api, self._reader, self._wake, namespace)
         self._reflectors[resources.reflector.kind.name] = resources.reflector
         resources.reflector.restart()
         return resources
@@ -142,4 +142,4 @@ def _pod(item: Object) -> tuple[str, Pod] | None:
 
 
 def _kept(item: Object) -> Object:
-    return item
+    return {**item, "metadata": {k: v for k, v in item["metadata"].items() if k != "managedFields"}}

@@ -7,6 +7,7 @@ from chainfit_adapters.kubernetes.deployment import as_admitted, pin, runs_as
 from chainfit_adapters.kubernetes.manifests import acts_as, is_headless
 from chainfit_adapters.kubernetes.objects import (
     ADMITTED,
+    FORMER,
     MANAGER,
     MOVED_AT,
     RECORD,
@@ -44,6 +45,8 @@ def write(api: Api, wanted: Object, live: Object | None) -> Object:
             annotate(wanted, MOVED_AT, moved_at)
         if owners := live["metadata"].get("ownerReferences"):
             wanted["metadata"].setdefault("ownerReferences", owners)
+        if live.get("spec", {}).get("paused"):  # only a field that is stated is taken over
+            wanted["spec"].setdefault("paused", False)
     written = api.apply(wanted)
     if wanted["kind"] == "Deployment" and not runs_as(written, wanted):
         return api.merge(written, {"metadata": {"annotations": {ADMITTED: as_admitted(written)}}})
@@ -92,7 +95,7 @@ def as_it_was(live: Object) -> Object:
         # Were this ours, the next apply would drop it and so restart the pod.
         annotations_of(body["spec"]["template"]).pop(_RESTARTED_AT, None)
     former = make(live["kind"], metadata["namespace"], metadata["name"], labels_of(live), **body)
-    for key in annotations_of(live).keys() & {RECORD, ADMITTED}:
+    for key in annotations_of(live).keys() & {RECORD, FORMER, ADMITTED}:
         annotate(former, key, annotations_of(live)[key])
     return former
 

@@ -113,7 +113,7 @@ def _host(node: Node, ours: Mapping[str, Mapping[str, int]]) -> Host:
     for consumer, held in node.tree.consumers.items():
         used += Counter(held) - Counter(ours.get(consumer, {}))
     occupied = any(consumer not in ours for consumer in node.tree.consumers)
-    return replace(node.host, used=dict(used), occupied=occupied)
+    return node.host.used_by(dict(used), occupied)
 
 
 def _warnings(

@@ -34,6 +34,9 @@ def _carry_out(
 ) -> None:
     done, failures = consolidation.carry_out(adapter, plan, settings, progress, draining=draining)
     problems = [f"{move.instance} stays on {move.source}: {error}" for move, error in failures]
+    if draining and not done.released_hosts:
+        (host,) = plan.released_hosts
+        problems.append(f"{host} is not empty, and stays closed until `chainfit drain --undo`")
     printer.show(replace(done, notes=(*done.notes, *problems)))
     if problems:
         raise PlatformError("\n".join(problems))
@@ -83,7 +86,9 @@ def drain(
     cluster: Cluster,
     host: Annotated[str, typer.Argument(metavar="HOST")],
     apply: Apply = False,
-    undo: Annotated[bool, typer.Option("--undo", help="Open a drained host again.")] = False,
+    undo: Annotated[
+        bool, typer.Option("--undo", help="Open a drained host again, at once.")
+    ] = False,
     output: PlanFormat = "table",
     output_dir: OutputDir = None,
     max_moves: MaxMoves = None,

@@ -56,7 +56,9 @@ def run(
     if chains and not chains.is_dir():
         raise InputError(f"--chains: {chains} is not a folder")
     address = server.parse_address(listen)
-    options = service.Options(chains, address, _seconds(interval), dry_run, cluster.overlay)
+    options = service.Options(
+        chains, address, _seconds(interval), dry_run, cluster.overlay, cluster.namespace
+    )
     logs.log_to_stderr(as_json=log_format == "json")
     with closing(connect(source, settings)) as adapter:
         service.run(adapter, settings, options)

@@ -73,7 +73,7 @@ class Evacuation:
 
     def release_idle_hosts(self) -> None:
         """Only when cordoning: merely marking a host that is idle already changes nothing."""
-        idle = self.ledger.open & ~self.targets()
+        idle = self.ledger.schedulable & ~self._in_use & (self.mover.arrivals == 0)
         for host in np.flatnonzero(idle)[::-1].tolist() if self.mover.settings.cordon else ():
             if not self._why_needed(host) and self._keeps_spare_without(host):
                 self._release(host)
@@ -120,7 +120,8 @@ class Evacuation:
             order.sort(key=lambda resident: resident is not stuck)  # the others took its place
         if had_room:
             return "a move would break a chain's bandwidth or limits"
-        return "no other host has room and suits its selectors, taints and spread"
+        in_use = " in use" if (self.ledger.open & ~among).any() else ""
+        return f"no other host{in_use} has room and suits its selectors, taints and spread"
 
     def _move(self, resident: Resident, among: Mask, wishes: Mapping[Resident, int]) -> bool:
         scores = self._scores(resident, among)

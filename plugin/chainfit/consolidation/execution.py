@@ -71,7 +71,11 @@ def _empty_among(
 ) -> tuple[str, ...]:
     busy, hosts = {i.host for _, i in snapshot.instances()}, snapshot.substrate.host_named
     empty = (hosts[name] for name in names if name in hosts and name not in busy)
-    return tuple(h.name for h in empty if others_may_stay or (h.schedulable and not h.occupied))
+    return tuple(
+        host.name
+        for host in empty
+        if not host.lingering and (others_may_stay or (host.schedulable and not host.occupied))
+    )
 
 
 def _next_batch(
@@ -128,4 +132,8 @@ def _run(
     if len(batch) <= 1:  # in this thread, where an interrupt reaches the adapter
         return [run(move) for move in batch]
     with ThreadPoolExecutor(len(batch)) as pool:
-        return list(pool.map(run, batch))
+        try:
+            return list(pool.map(run, batch))
+        except KeyboardInterrupt:
+            progress("no further move begins; those under way are seen to their end")
+            raise

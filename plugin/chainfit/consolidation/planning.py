@@ -53,6 +53,8 @@ def drain(snapshot: Snapshot, host: str, settings: Settings | None = None) -> Pl
     reason = evacuation.why_stuck(place)
     if ledger.hosts[place].down and mover.residents[place]:
         reason = "it is down, so nothing can migrate; applying its chains starts them elsewhere"
+    elif ledger.hosts[place].lingering:
+        reason = "an unfinished move or change has left an instance there; apply its chain first"
     reason = reason or evacuation.move_all(place, ledger.open | ledger.released, {})
     if reason:
         reason += f" ({evacuation.stuck_at})" if evacuation.stuck_at else ""

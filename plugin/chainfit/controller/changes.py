@@ -102,7 +102,7 @@ class Changes:
                         planner = None  # a shared instance that is resized holds its old room too
                 # If it waits for its turn at a shared instance, so do those planned on top of it.
                 reserved |= claims
-            if not track.job and _is_pressing(track, attempt, observed):
+            if not track.job and _is_pressing(track, attempt):
                 context.jobs.make_way(claims, alarm.reached)
 
     def _decide(
@@ -227,8 +227,8 @@ def _result(decision: Decision, track: Track, attempt: Attempt) -> str:
     return "repaired" if attempt is track.repair else _RESULTS[decision.change]
 
 
-def _is_pressing(track: Track, attempt: Attempt, observed: Snapshot) -> bool:
-    return attempt is track.change or bool(track.running and failed_hosts(track.running, observed))
+def _is_pressing(track: Track, attempt: Attempt) -> bool:
+    return attempt is track.change or track.stranded
 
 
 def _differ(a: Rejection, b: Rejection) -> bool:

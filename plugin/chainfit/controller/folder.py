@@ -79,7 +79,7 @@ class Folder:
     ) -> None:
         self._path, self._namespace, self._clock = path.absolute(), namespace, clock
         # Links are not followed: tools that sync a folder point one at each new version.
-        self.name = settings.name or os.path.abspath(path)
+        self.name = settings.name or ":".join(filter(None, (namespace, os.path.abspath(path))))
         self._settle, self._grace = settings.settle / SECOND, settings.remove_after / SECOND
         self._files: dict[str, _File] = {}
         self._absent_since: dict[ChainKey, float] = {}

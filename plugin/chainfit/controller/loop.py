@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 from chainfit.controller.changes import Changes
 from chainfit.controller.context import Context
-from chainfit.controller.jobs import with_promises
+from chainfit.controller.jobs import claims_of, with_promises
 from chainfit.controller.pacing import Alarm
 from chainfit.controller.ports import Reading
 from chainfit.controller.tracks import Track
@@ -86,7 +86,11 @@ class Loop:
             elif key not in declared and not track.job:
                 del tracks[key]
         for key, declaration in declared.items():
-            tracks.setdefault(key, Track(declaration)).update(declaration, observed, now)
+            track = tracks.setdefault(key, Track(declaration))
+            if track.moving:
+                track.applied_at = now  # a cache may lag behind the end of a move too
+            track.moving = not track.job and claims_of(key) <= self._context.jobs.claimed
+            track.update(declaration, observed, now)
 
     def _report(self, warnings: Iterable[str]) -> None:
         context, reports = self._context, []

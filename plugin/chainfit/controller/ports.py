@@ -62,7 +62,7 @@ class Report(NamedTuple):
     message: str = ""
     running: Placement | None = None
     serving: bool = False
-    """Whether all of `running` is ready, on hosts that are up."""
+    """Whether some version of the chain carries traffic, whole and on hosts that are up."""
 
 
 class ChainSource(Protocol):
@@ -107,7 +107,8 @@ class Watched(Adapter, Protocol):
     def refresh(self) -> None:
         """The next observation has all that anyone has written until now."""
 
-    def resources(self) -> ChainSource: ...
+    def resources(self, namespace: str | None) -> ChainSource:
+        """Those of one namespace, or of all."""
 
     def election(self, source: str) -> Election: ...
 

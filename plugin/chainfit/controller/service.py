@@ -42,6 +42,8 @@ class Options(NamedTuple):
     interval: float
     dry_run: bool = False
     overlay: Overlay | None = None
+    namespace: str | None = None
+    """As given with -n. The controllers of different namespaces leave each other alone."""
 
 
 class Service:
@@ -139,14 +141,17 @@ class Service:
             raise InputError("this source has no custom resources; name a folder with --chains")
         if self._settings.controller.name:
             raise InputError("controller.name goes with --chains")
-        return watched.resources()
+        return watched.resources(self._options.namespace)
 
     def _election(self, source: ChainSource, watched: Watched | None) -> Election | None:
+        name = source.name
+        if self._options.namespace and not self._options.chains:
+            name += f"/{self._options.namespace}"
         if self._settings.controller.coordination:
             elect = entry_points(group="chainfit.elections")["tooz"].load()
-            election: Election = elect(source.name, self._settings.controller)
+            election: Election = elect(name, self._settings.controller)
             return election
-        return watched.election(source.name) if watched else None
+        return watched.election(name) if watched else None
 
     def _cycles(self, loop: Loop) -> None:
         while not self._stopping.is_set():
@@ -173,10 +178,10 @@ class Service:
         wish = error.retry_after if isinstance(error, PlatformError) else None
         self._metrics.platform_errors.labels("observe").inc()
         self._failures += 1
-        if str(error) != self._failure:
-            self._failure = str(error)
-            trace = None if isinstance(error, ChainfitError) else error
-            log.error("nothing is decided for now: %s", error, exc_info=trace)
+        trace = None if isinstance(error, ChainfitError) else error
+        if (failure := repr(trace) if trace else str(error)) != self._failure:
+            self._failure = failure
+            log.error("nothing is decided for now: %s", failure, exc_info=trace)
         pause = backoff(self._failures, wish, longest=self._options.interval)
         self._stopping.wait(pause if wish else min(pause, 0.5))
         if not wish:

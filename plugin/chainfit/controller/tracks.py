@@ -68,6 +68,10 @@ class Track:
     job: Job | None = None
     outdated: bool = False
     """The job works towards something that is no longer wanted."""
+    moving: bool = False
+    """A consolidation is moving one of its instances."""
+    stranded: bool = False
+    """Some of its hosts have failed."""
     applied_at: float = -math.inf
     settling: bool = False
     """It was applied so recently that a cache may not show it ready yet."""
@@ -91,6 +95,7 @@ class Track:
             or running.chain.spec != chain.spec
         )
         self.ailment = _ailment(running, observed) if running else ""
+        self.stranded = bool(running and failed_hosts(running, observed))
         self.settling = now < self.applied_at + PATIENCE
         if self.job:
             return
@@ -105,14 +110,20 @@ class Track:
         if self.job or self.conflict or self.declaration.gone:
             return None
         attempts = [self.change if self.differs else None, self.repair]
-        if self.change.trouble:
+        if self.stranded and self.repair and not self.repair.trouble:
+            attempts = [self.repair]  # an untried version must not prolong an outage
+        elif self.change.trouble:
             attempts.reverse()
         return next((a for a in attempts if a and a.is_due(alarm, room)), None)
 
     def report(self) -> Report:
         running = None if self.conflict else self.running
         state, message = self._state()
-        return Report(self.declaration, state, message, running, bool(running and not self.ailment))
+        return Report(self.declaration, state, message, running, bool(running) and self._serves)
+
+    @property
+    def _serves(self) -> bool:
+        return not self.ailment or bool(self.running and self.running.serving and not self.stranded)
 
     def _state(self) -> tuple[State, str]:
         change, repair = self.change, self.repair or Attempt()
@@ -129,7 +140,7 @@ class Track:
             return "planned", change.planned
         if self.differs:
             return "deploying" if self.job else "pending", ""
-        if not self.ailment:
+        if not self.ailment or (self.moving and self._serves):
             return "running", ""
         if self.settling or (self.job and not self.repair):
             return "deploying", ""

@@ -12,7 +12,7 @@ class ControllerSettings(Document):
     name: Annotated[str, matching(r"[^\x00-\x1f]{1,1024}", "printable characters")] | None = Field(
         None,
         description="Marks the chains of --chains as this controller's. Replicas share it, and no "
-        "other controller may. The default is the folder's absolute path.",
+        "other controller may. The default is the namespace and the path of the folder.",
     )
     workers: int = Field(
         16, ge=1, le=256, description="Changes begun at once. A slow one gives up its turn."

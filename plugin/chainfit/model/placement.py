@@ -70,6 +70,8 @@ class Placement:
     """The name of the Platform whose rules shaped it."""
     origin: str = ""
     """Where a controller read the chain, as `source/entry`. Empty if none manages it."""
+    serving: bool = False
+    """Observed on one that is not ready: former copies of its instances still carry its traffic."""
 
     @property
     def key(self) -> ChainKey:

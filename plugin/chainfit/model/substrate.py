@@ -40,9 +40,16 @@ class Host:
     """Failed for long enough that its instances count as lost. Never schedulable."""
     occupied: bool = False
     """Runs something that is not ours and would keep it from being switched off."""
+    lingering: bool = False
+    """Runs a copy of ours that an unfinished move or change has yet to replace."""
     released: bool = False
     """Emptied and marked by chainfit: used last, and ours to bring back even if unschedulable."""
     power: Power | None = None
+
+    def used_by(self, others: Resources, occupied: bool) -> "Host":
+        """A released host that was left open and has found other work is no longer released."""
+        released = self.released and not (occupied and self.schedulable)
+        return replace(self, used=others, occupied=occupied, released=released)
 
     def limit(self, resource: str) -> float:
         if resource in self.capacity:

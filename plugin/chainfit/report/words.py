@@ -88,7 +88,8 @@ def remark(instance: Instance, before: Placement | None, restarts: bool) -> str:
 def outcome(plan: Plan) -> str:
     if plan.watts_saved is None:
         return f"{len(plan.placements)} of {counted(len(plan.decisions), 'chain')} placed"
+    power = f"{abs(plan.watts_saved):,.0f} W {'more' if plan.watts_saved <= -0.5 else 'saved'}"
     return (
-        f"{counted(len(plan.released_hosts), 'host')} freed, {plan.watts_saved:,.0f} W saved, "
+        f"{counted(len(plan.released_hosts), 'host')} freed, {power}, "
         f"{counted(len(plan.migrations), 'move')}"
     )

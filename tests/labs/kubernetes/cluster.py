@@ -94,6 +94,12 @@ class Cluster:
         path = NODE.path(name=name) + ("/status" if "status" in patch else "")
         self.api.call("PATCH", path, None, patch, MERGE)
 
+    def fail_node(self, name):
+        """Long enough ago for it to count as down."""
+        lost = {"type": "Ready", "status": "Unknown", "lastTransitionTime": "2020-01-01T00:00:00Z"}
+        self.kubelet.stalled.add(name)
+        self.patch_node(name, {"status": {"conditions": [lost]}})
+
     def add_foreign_pod(self, node, **requests):
         resources = {"requests": {resource: str(amount) for resource, amount in requests.items()}}
         container = {"name": "main", "image": "example.com/other:1", "resources": resources}

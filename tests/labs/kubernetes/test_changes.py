@@ -7,9 +7,11 @@ from itertools import count
 
 import pytest
 
+from chainfit import deploy
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.settings import Settings
 from chainfit_adapters.kubernetes.api import CONFIG_MAP, DEPLOYMENT, MADE, POD, SERVICE, Kind
+from chainfit_adapters.kubernetes.deployment import size_of
 from tests.adapters.kubernetes.samples import HELPER, container, function, parallel_pair, variables
 from tests.labs.kubernetes.cluster import Gaps
 from tests.labs.kubernetes.steps import (
@@ -143,6 +145,7 @@ def test_an_object_that_chainfit_did_not_make_is_never_touched(cluster):
         "delete deployment web-a-0",
         "delete service web-a-0next",
         "delete configmap web-chain-plan",
+        "rollout pause deployment web-a-0",
         "scale deployment web-a-0 --replicas 0",
         "set image deployment/web-a-0 function=example.com/other:1",
         "set resources deployment/web-a-0 --requests cpu=2",
@@ -162,8 +165,7 @@ def test_drift_is_seen_and_repaired(cluster, meddling):
 def test_the_instances_of_a_failed_node_start_elsewhere(cluster):
     subject = chain(cluster, function("a"))
     (failed,) = hosts_of(applied(cluster, subject)).values()
-    lost = {"type": "Ready", "status": "Unknown", "lastTransitionTime": "2020-01-01T00:00:00Z"}
-    cluster.patch_node(failed, {"status": {"conditions": [lost]}})
+    cluster.fail_node(failed)
     assert failed not in hosts_of(applied(cluster, subject)).values()
 
 
@@ -208,6 +210,40 @@ def test_a_chain_killed_half_made_can_be_deleted(cluster, tmp_path):
     assert not half.ready
     assert cluster.adapter().delete(subject.key)
     assert (cluster.versions(), cluster.ours(POD)) == ({}, {})
+
+
+def test_a_first_version_that_nobody_can_finish_is_removed(cluster, tmp_path):
+    subject = chain(cluster, function("a"), function("b", image=NEVER_READY))
+    with killed_at_the_end(cluster.command("apply", written(tmp_path, subject))):
+        eventually(lambda: len(cluster.ours(POD)) == 2)
+    assert not cluster.adapter().observe().chains[0].serving
+    assert deploy.apply(cluster.adapter(IMPATIENT), [subject]).failures
+    assert cluster.versions() == {}
+
+
+@pytest.mark.parametrize("next_image", [NEVER_READY, f"{NEVER_READY}-either"])
+def test_the_last_good_version_outlives_an_interrupted_edit(cluster, tmp_path, next_image):
+    def version(image):
+        return chain(cluster, function("a"), function("new"), function("b", image=image))
+
+    good = chain(cluster, function("a"), function("b"))
+    applied(cluster, good)
+    pods, gaps = cluster.pod_ids(), Gaps(cluster)
+    with killed_at_the_end(cluster.command("apply", written(tmp_path, version(NEVER_READY)))):
+        eventually(lambda: len(cluster.ours(POD)) == 4)
+    assert cluster.adapter().observe().chains[0].serving
+
+    assert deploy.apply(cluster.adapter(IMPATIENT), [version(next_image)]).failures
+    eventually(lambda: cluster.adapter().observe().chains[0].ready)
+    assert (planned(cluster, good).change, cluster.pod_ids()) == ("unchanged", pods)
+    assert (gaps.found(), cluster.reached_through("web-a-0next")) == (set(), {"web-b-0"})
+
+
+def test_chains_of_one_apply_start_their_shared_instance_once(cluster):
+    chains = [chain(cluster, function("tap", "1", shared=True), name=name) for name in "abc"]
+    assert not deploy.apply(cluster.adapter(), chains).failures
+    (shared,) = cluster.ours(DEPLOYMENT).values()
+    assert (size_of(shared), shared["metadata"]["generation"]) == ({"cpu": 3000}, 1)
 
 
 def test_an_owner_takes_the_chain_with_it_even_after_an_apply_without_one(cluster):

@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from chainfit import load_chains, parse_chain
-from chainfit_adapters.kubernetes.api import DEPLOYMENT, NODE, SERVICE, SERVICE_CHAIN
+from chainfit_adapters.kubernetes.api import DEPLOYMENT, NODE, POD, SERVICE, SERVICE_CHAIN
 from chainfit_adapters.kubernetes.objects import RELEASED, holds, labels_of
 from chainfit_adapters.kubernetes.reflector import Reflector
 from chainfit_adapters.transfer import ApiError
@@ -149,6 +149,37 @@ def test_a_broken_chain_holds_up_neither_others_nor_its_own_correction(cluster, 
         reaches(cluster, "late", "Running")
 
 
+def test_a_node_that_fails_during_a_bad_edit_gets_the_good_version_replaced(cluster, tmp_path):
+    for name in ("n1", "n2"):
+        cluster.add_node(name)
+    with installed(cluster, tmp_path) as start:
+        start()
+        declare(cluster, small("web"))
+        (placed,) = reaches(cluster, "web", "Running")["placements"]
+        declare(cluster, small("web", image=NEVER_READY))
+        eventually(
+            lambda: (
+                len(cluster.ours(POD)) == 2
+                and statuses(cluster).get("web", {}).get("instances") == "0/1"
+            )
+        )
+        assert holds({"status": reaches(cluster, "web", "Deploying")}, "Available")
+
+        cluster.fail_node(placed["host"])
+        eventually(lambda: cluster.running().get("web-a-0") not in (None, placed["host"]))
+
+
+def test_with_a_namespace_it_leaves_the_resources_of_others_alone(cluster, tmp_path):
+    cluster.add_node("n1")
+    with installed(cluster, tmp_path) as start:
+        declare(cluster, small("elsewhere"))
+        theirs, cluster.namespace = cluster.namespace, cluster.add_namespace()
+        start("-n", cluster.namespace)
+        declare(cluster, small("web"))
+        reaches(cluster, "web", "Running")
+        assert "status" not in cluster.api.get(SERVICE_CHAIN, theirs, "elsewhere")
+
+
 def test_only_a_deletion_that_is_meant_deletes(cluster, tmp_path):
     cluster.add_node("n1")
     cluster.chainfit("apply", write(tmp_path / "own.json", small("manual"), small("handed")))
@@ -193,12 +224,11 @@ def test_a_leader_that_is_cut_off_turns_unready_and_writes_no_more(cluster, tmp_
         eventually(lambda: old.get("/readyz").status == 503)
         assert old.get("/healthz").status == 200
 
-        # The successor makes the missing entry Service. Once both are gone, only an old leader
-        # that went on with its change could make it again.
-        eventually(lambda: cluster.ours(SERVICE))
+        # The successor too waits for the pod. Once it is gone and the pod is ready, only an old
+        # leader that went on with its change could make the entry Service.
+        eventually(lambda: new.said("waiting for web-a-0"))
         new.kill()
         cluster.kubectl("-n", "chainfit-system", "patch", "lease", "chainfit", *HOLD)
-        cluster.kubectl("delete", "service", "web-entry-0")
         cluster.kubelet.resume()
         relay.passing = True
         eventually(lambda: old.get("/readyz").status == 200 and old.metric("instances"))

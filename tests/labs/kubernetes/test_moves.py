@@ -94,6 +94,7 @@ def test_a_move_killed_half_way_is_finished_or_undone(cluster, recovers):
     assert seen.running[move.chain].instance(move.instance).state == "starting"
     assert (seen.usage[move.source]["cpu"], seen.usage[move.target]["cpu"]) == (1000, 1500)
     assert not proposal(cluster).released_hosts
+    assert "unfinished move" in consolidation.drain(seen, move.source).notes[0]
     if recovers:
         cluster.kubelet.resume()
         applied(cluster, chains[move.chain])
@@ -149,3 +150,22 @@ def test_someone_elses_cordon_is_never_lifted(cluster):
         adapter.set_maintenance("n1", closed)
     assert is_cordoned(cluster, "n1")
     assert RELEASED not in labels_of(cluster.api.get(NODE, "", "n1"))
+
+
+@pytest.mark.parametrize("close", ["release_host", "set_maintenance"])
+def test_a_cordon_that_someone_has_set_anew_is_theirs(cluster, close):
+    cluster.add_node("n1")
+    adapter = cluster.adapter()
+    getattr(adapter, close)("n1", True)
+    cluster.kubectl("uncordon", "n1")
+    cluster.kubectl("cordon", "n1")
+    assert not adapter.observe().substrate.hosts[0].released
+    adapter.restore_host("n1")
+    adapter.set_maintenance("n1", closed=False)
+    assert is_cordoned(cluster, "n1")
+
+    cluster.kubectl("uncordon", "n1")
+    adapter.release_host("n1", cordon=False)
+    assert adapter.observe().substrate.hosts[0].released
+    cluster.add_foreign_pod("n1", cpu="1")
+    assert not adapter.observe().substrate.hosts[0].released

@@ -1,0 +1,57 @@
+"""Going back to the last version that ran whole, after a change that nobody could finish."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from chainfit.model.placement import Placement
+from chainfit_adapters.kubernetes import objects
+from chainfit_adapters.kubernetes.locks import Locks
+from chainfit_adapters.kubernetes.manifests import chain_objects, routes_among
+from chainfit_adapters.kubernetes.objects import Object, identity
+from chainfit_adapters.kubernetes.records import decode
+from chainfit_adapters.kubernetes.removal import read_namespace, remove_all_but
+from chainfit_adapters.kubernetes.rollout import NotReadyError, Rollouts, instance_of, pods_of
+from chainfit_adapters.kubernetes.writes import is_current, write
+
+
+def fall_back(record: str, chain: str, rollouts: Rollouts, locks: Locks) -> None:
+    needed = []
+    if record != objects.NONE:
+        former = decode(record, rollouts.namespace)
+        with locks.holding((rollouts.namespace, i.name) for i in former.instances if i.shared):
+            needed = _reinstate(former, rollouts)
+    remove_all_but(set(map(identity, needed)), chain, rollouts, locks)
+
+
+def _reinstate(former: Placement, rollouts: Rollouts) -> list[Object]:
+    api, chain = rollouts.api, former.key.name
+    live = read_namespace(api, rollouts.namespace).live
+    pods = rollouts.pods([instance.name for instance in former.instances])
+    ready = [pod for pod in pods if objects.holds(pod, "Ready")]
+    wanted = chain_objects(_where_it_runs(former, ready), routes_among(live, former))
+
+    def put(*items: Object) -> None:
+        for item in items:
+            now = live.get(identity(item))
+            if now and objects.SHARED in objects.labels_of(item):
+                # Its size and its other routes are those that other chains have given it since.
+                if item["kind"] == "ConfigMap":
+                    api.merge(now, {"data": {chain: item["data"][chain]}})
+            elif not (now and is_current(now, item)) or item is wanted.anchor:
+                write(api, item, now)
+
+    put(*wanted.routes, *wanted.deployments)
+    # What does not come back is left to a repair, which may choose another host.
+    with suppress(NotReadyError):
+        rollouts.await_ready(set(map(instance_of, ready)))
+    put(*reversed(wanted.services), wanted.anchor)
+    return wanted.all()
+
+
+def _where_it_runs(former: Placement, ready: list[Object]) -> Placement:
+    """A pod that still serves keeps its place, wherever it has moved since it was recorded."""
+    instances = []
+    for instance, made in zip(former.instances, chain_objects(former, {}).deployments, strict=True):
+        hosts = [pod["spec"]["nodeName"] for pod in pods_of(made, ready)]
+        instances.append(instance._replace(host=hosts[0]) if hosts else instance)
+    return replace(former, instances=tuple(instances))
