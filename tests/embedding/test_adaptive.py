@@ -69,6 +69,15 @@ def test_it_places_whatever_can_be_placed_and_whole_whenever_that_can_be():
     assert len(outcomes) == 3
 
 
+def test_on_a_busy_cluster_pieces_are_cut_to_use_up_scraps():
+    others = [chain(f"other{i}", function("f", 4)) for i in range(20)]
+    busy = running(cluster(*[4] * 20), *others)
+    holes = [host(f"s{i}", cpu, rack=f"r{i}") for i, cpu in enumerate([1, 1, 1, "2100m", "2100m"])]
+    fresh, wanted = cluster(*holes), chain("c", function("a", 3, maxInstances=3))
+    assert counts(decide(fresh, wanted).placement) == {"a": 2}
+    assert counts(decide(busy.with_hosts(fresh.substrate.hosts), wanted).placement) == {"a": 3}
+
+
 def test_a_balancer_stands_where_counts_differ_and_lanes_run_where_they_match():
     twice = {"minInstances": 2}
     wanted = chain(

@@ -1,16 +1,19 @@
 """Bin packing for when room is short: which functions to split, and which fragments they fill.
 
-A depth-first search takes the functions largest first, each at its lowest count that fits, each
-instance in the tightest host. It first tries to split nothing at all.
+A depth-first search takes the functions largest first, each instance in the tightest host. It
+first tries to split nothing at all. Then each function takes the lowest count that fits, or on a
+busy cluster the one whose pieces leave the least waste.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from chainfit.embedding.adaptive.counts import fewest_that_fit
 from chainfit.embedding.adaptive.layout import Layout, with_balancers
+from chainfit.embedding.adaptive.waste import Waste
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function, Workload
 from chainfit.model.quantity import CPU, Resources
@@ -18,6 +21,7 @@ from chainfit.shaping.traffic import Composition
 
 MAX_STEPS = 400
 SMALL_CLUSTER, MAX_STEPS_IF_SMALL = 24, 20_000
+WASTE_IN_INSTANCES = 50
 MAX_HOSTS = 96
 """Beyond one for each instance. Only the emptiest so many are considered."""
 
@@ -44,6 +48,7 @@ class Packer:
         self._free: dict[str, list[float]] = {}
         self._chosen: dict[str, list[int]] = {}
         self._steps, self._split = 0, False
+        self._ranked_counts: dict[str, list[int]] = {}
 
     def _candidates(self, demands: list[tuple[Function, int]]) -> list[int]:
         request, ledger = self._request, self._request.ledger
@@ -92,13 +97,43 @@ class Packer:
         most = function.most_instances if self._split else function.min_instances
         return range(function.min_instances, most + 1)
 
+    @cached_property
+    def _waste(self) -> Waste:
+        return Waste(self._request.ledger, [{CPU: item.cpu} for item in self._items])
+
+    def _best_counts(self, item: _Item) -> Sequence[int]:
+        """Ranked once, on the room that is left when the search first comes to the function."""
+        counts, name = self._counts(item.function), item.function.name
+        if len(counts) == 1 or not self._waste.pressure:
+            return counts
+        if name not in self._ranked_counts:
+            rooms = [self._room(CPU)[b] for b in item.bins]
+            self._ranked_counts[name] = sorted(
+                counts, key=lambda n: n + WASTE_IN_INSTANCES * self._waste_of_pieces(item, n, rooms)
+            )
+        return self._ranked_counts[name]
+
+    def _waste_of_pieces(self, item: _Item, count: int, rooms: list[float]) -> float:
+        each = self._request.shaper.size(item.function, item.cpu, count)
+        if not (each and (piece := each[CPU])):
+            return 0
+        waste = 0.0
+        for _, room in sorted(
+            [(max(r % piece, r - count * piece), r) for r in rooms if r >= piece]
+        ):
+            copies = min(int(room // piece), count)
+            waste += self._waste.of_cpu(room - copies * piece)
+            if not (count := count - copies):
+                break
+        return waste
+
     def _place(self, position: int) -> Layout | None:
         if position == len(self._items):
             return self._finish()
         if not self._enough_cpu(position):
             return None
-        function, cpu, bins = self._items[position]
-        for count in self._counts(function):
+        function, cpu, bins = item = self._items[position]
+        for count in self._best_counts(item):
             each = self._request.shaper.size(function, cpu, count)
             if each is None or self._steps <= 0:
                 continue

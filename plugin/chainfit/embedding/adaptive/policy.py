@@ -19,7 +19,7 @@ from chainfit.shaping.traffic import Composition, serial
 MORE_ORDERS = 5
 CROSSINGS_TOLERATED = 1
 """A whole chain that changes rack more often is compared with a split one."""
-INSTANCE_IN_CROSSINGS = 0.08
+INSTANCE_IN_CROSSINGS = 0.04
 """What an extra instance must save at φ = 0.5. Twice that at φ = 1/3, and no saving does at 0."""
 
 

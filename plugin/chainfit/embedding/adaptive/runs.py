@@ -19,9 +19,9 @@ from chainfit.shaping.traffic import Composition, function_cpu, traffic_through
 CUT = 0.13
 CROSSING = 1.0
 INSTANCE = 0.2
-ROOMY_RACK = 0.03
+ROOMY_RACK = 0.025
 """For each host's worth of CPU free in a rack. Filling racks in turn keeps room together."""
-MOST_ROOM = 10
+MOST_ROOM = 20
 COUNTS_COMPARED = 4
 
 Step = tuple[int, int, tuple[int, ...]]
@@ -65,7 +65,7 @@ class Runs(NamedTuple):
             if start and not ways[start]:
                 continue
             # Chains that carry more than is usual here get the locality, lighter ones the scraps.
-            traffic = min(max(item.inbound / usual, 0.3), 2) ** 2 if start else 0
+            traffic = min(max(item.inbound / usual, 0.35), 2) if start else 0
             cheapest: Way = min(ways[start].values(), default=(0, (), ()))
             crossing = cheapest[0] + CROSSING * traffic
             pieces = self._pieces(item) if split else []

@@ -1,4 +1,4 @@
-"""Moves and swaps instances of a layout for as long as that keeps more traffic local."""
+"""Moves and swaps instances of a layout for as long as that saves traffic or waste."""
 
 from collections.abc import Iterator
 from itertools import combinations, islice
@@ -6,13 +6,20 @@ from itertools import combinations, islice
 import numpy as np
 
 from chainfit.embedding.adaptive.layout import Layout
+from chainfit.embedding.adaptive.waste import Waste
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU
 
-BETWEEN_RACKS = 3
+BETWEEN_RACKS = 4
 """Traffic between racks counts so many times that between the hosts of one."""
+WASTE_IN_HOPS = 2.7
+"""A unit of waste counts so many times the traffic of the usual chain between two hosts."""
 MAX_NODES = 40
 MAX_PASSES = 4
+
+Change = tuple[int, int, int]
+"""A node, its new host, and the node that leaves that host for the first one's, or NONE."""
+NONE = -1
 
 
 def tidied(request: Request, layout: Layout | None) -> Layout | None:
@@ -35,27 +42,28 @@ class _Tidier:
         self._left = {host: float(self._ledger.free(CPU)[host]) for host in self.hosts}
         for host, cpu in zip(self.hosts, self._cpu, strict=True):
             self._left[host] -= cpu
+        self._waste = Waste(self._ledger, self._needs)
+        self._per_waste = WASTE_IN_HOPS * self._ledger.usual_bandwidth
         self._members: dict[int, list[int]] = {}
         self._neighbours: list[list[tuple[int, int]]] = [[] for _ in self._nodes]
         for a, b, bps, _ in layout.shape.edges:
             self._neighbours[a].append((b, bps))
             self._neighbours[b].append((a, bps))
 
-    def changes(self) -> Iterator[dict[int, int]]:
-        """New hosts for one or two nodes."""
+    def changes(self) -> Iterator[Change]:
+        """Those for which there is CPU, each judged on the layout as the earlier ones left it."""
         hosts, rack, cpu, left = self.hosts, self._rack, self._cpu, self._left
         for node, neighbours in enumerate(self._neighbours):
-            for other, _ in neighbours:
-                if hosts[other] != hosts[node] and cpu[node] <= left[hosts[other]]:
-                    yield {node: hosts[other]}
-                if rack[hosts[other]] != rack[hosts[node]]:
-                    mates = self._hosts_in(rack[hosts[other]])
-                    yield from (
-                        {node: h} for h in islice((h for h in mates if cpu[node] <= left[h]), 4)
-                    )
+            near = dict.fromkeys([hosts[other] for other, _ in neighbours])
+            for other_rack in {rack[host] for host in near} - {rack[hosts[node]]}:
+                roomy = (host for host in self._hosts_in(other_rack) if cpu[node] <= left[host])
+                near |= dict.fromkeys(islice(roomy, 4))
+            for host in near:
+                if host != hosts[node] and cpu[node] <= left[host]:
+                    yield node, host, NONE
         for a, b in combinations(range(len(hosts)), 2):
             if hosts[a] != hosts[b] and -left[hosts[a]] <= cpu[a] - cpu[b] <= left[hosts[b]]:
-                yield {a: hosts[b], b: hosts[a]}
+                yield a, hosts[b], b
 
     def _hosts_in(self, rack: int) -> list[int]:
         """Those that could take some node, fullest first."""
@@ -68,27 +76,38 @@ class _Tidier:
                 self._left.setdefault(host, float(free[host]))
         return self._members[rack]
 
-    def _traffic(self, change: dict[int, int]) -> int:
-        hosts, rack, total = self.hosts, self._rack, 0
-        for node in change:
-            here = hosts[node]
-            for other, bps in self._neighbours[node]:
-                if hosts[other] != here:
-                    total += bps if rack[hosts[other]] == rack[here] else BETWEEN_RACKS * bps
+    def _traffic_of(self, node: int, host: int, swapped: int) -> int:
+        """If it were on this host, less that with `swapped`, which a swap does not change."""
+        hosts, rack, own, total = self.hosts, self._rack, self._rack[host], 0
+        for other, bps in self._neighbours[node]:
+            if (there := hosts[other]) != host and other != swapped:
+                total += bps if rack[there] == own else BETWEEN_RACKS * bps
         return total
 
-    def try_change(self, change: dict[int, int]) -> bool:
-        before, former = self._traffic(change), {node: self.hosts[node] for node in change}
-        for node, host in change.items():
-            self.hosts[node] = host
-        if self._traffic(change) < before and all(map(self._fits, change)):
-            for node, host in change.items():
-                self._left[former[node]] += self._cpu[node]
-                self._left[host] -= self._cpu[node]
-            return True
-        for node, host in former.items():
-            self.hosts[node] = host
-        return False
+    def try_change(self, change: Change) -> bool:
+        node, target, swapped = change
+        hosts, left, waste = self.hosts, self._left, self._waste.of_cpu
+        source, cpu = hosts[node], self._cpu[node]
+        saved = self._traffic_of(node, source, swapped) - self._traffic_of(node, target, swapped)
+        if swapped != NONE:
+            cpu -= self._cpu[swapped]
+            saved += self._traffic_of(swapped, target, node) - self._traffic_of(
+                swapped, source, node
+            )
+        wasted = waste(left[source] + cpu) + waste(left[target] - cpu)
+        wasted -= waste(left[source]) + waste(left[target])
+        if saved <= self._per_waste * wasted + 1e-6:
+            return False
+        moved = {node: target} if swapped == NONE else {node: target, swapped: source}
+        former = list(hosts)
+        for each, host in moved.items():
+            hosts[each] = host
+        if not all(map(self._fits, moved)):
+            hosts[:] = former
+            return False
+        left[source] += cpu
+        left[target] -= cpu
+        return True
 
     def _fits(self, node: int) -> bool:
         host, ledger, workload = self.hosts[node], self._ledger, self._nodes[node].workload

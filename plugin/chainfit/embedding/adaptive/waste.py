@@ -9,22 +9,23 @@ from chainfit.model.quantity import CPU, PODS, Resources
 
 WASTE = {
     0: 0,
-    0.04: 0.1,
-    0.07: 0.28,
-    0.17: 0.95,
-    0.25: 0.55,
-    0.35: 0.28,
-    0.5: 0.5,
-    1: 1.3,
-    2: 1.2,
-    3.3: 0.7,
+    0.04: 0.07,
+    0.07: 0.33,
+    0.17: 1.2,
+    0.25: 0.9,
+    0.35: 0.75,
+    0.5: 1.15,
+    1: 1.8,
+    2: 1,
+    3.3: 0.55,
 }
 """By the CPU left, in units of the usual function. Fitted by simulation.
 
 Next to nothing is fine. A sixth is a scrap that hardly anything will use. A third still takes a
-piece of a split function. A hole for one function, or two, will cut some chain into short runs.
+piece of a split function. A hole for one function will cut some chain into short runs.
 """
-STILL_USABLE = 0.35
+STILL_USABLE = 0.45
+ENOUGH_CHAINS = 20
 LOOSE_FIT = 0.02
 """For each share of a host left free. On a roomy cluster only this remains."""
 STRANDED = 1.0
@@ -46,13 +47,15 @@ class Waste:
         self.scarce = [r for r in common if r != CPU and pressures[r]]
         """The resources besides CPU whose fragments matter."""
         self._weights = [(usual[CPU] / usual[r], pressures[r]) for r in (CPU, *self.scarce)]
-        self._pressure, self._usual = max(pressures.values()), usual[CPU]
+        # Only the chains that run tell which holes later ones will be able to use.
+        self.pressure = max(pressures.values()) * _ramp(len(ledger.running), 0, ENOUGH_CHAINS)
+        self._usual = usual[CPU]
         self._to_steps, self._loose = _STEPS / usual[CPU], LOOSE_FIT / max(ledger.largest_cpu, 1)
         self.usable_from = STILL_USABLE * usual[CPU]
 
     def of_cpu(self, left: float) -> float:
         step = int(left * self._to_steps)
-        return self._pressure * _WASTE[step if step < len(_WASTE) else -1] + self._loose * left
+        return self.pressure * _WASTE[step if 0 <= step < len(_WASTE) else -1] + self._loose * left
 
     def of_all(self, lefts: Sequence[float]) -> float:
         """CPU, then the scarce resources. The least of them is usable, and the excess stranded."""
@@ -73,7 +76,7 @@ def _pressures(ledger: Ledger, usual: dict[str, float]) -> dict[str, float]:
     first = min(usual, key=lambda resource: free[resource] / usual[resource])
     fullness = 1 - free[first] / max(float(ledger.capacity(first).sum(where=ledger.open)), 1)
     return {
-        r: _ramp(fullness, 0.5, 0.8)
+        r: _ramp(fullness, 0.5, 1)
         * _ramp(free[first] / usual[first] * usual[r] / free[r], 0.2, 0.6)
         for r in usual
     }
