@@ -105,6 +105,9 @@ def test_apply_snapshot_and_delete_on_the_mock(tmp_path):
     assert "did you mean" in run_chainfit("delete", "web-shield", "web-sheild", *source).stderr
     assert printed("delete", "edge/web-shield", *source) == "deleted edge/web-shield\n"
     assert printed("delete", "web-shield", "--ignore-missing", *source) == ""
+    printed("apply", SHIELD, *source)
+    deleted = as_json("delete", "web-shield", *source)["chains"]
+    assert deleted == [{"name": "web-shield", "namespace": "edge"}]
 
 
 def test_consolidate_and_drain_on_the_mock(tmp_path):

@@ -10,12 +10,22 @@ import typer
 from chainfit import deploy, planner
 from chainfit.adapter import Adapter
 from chainfit.cli.options import Cluster, Files, PolicyOption, on_cluster, settings_from
-from chainfit.cli.output import OutputDir, PlanFormat, PlanOutput, progress, warn_about
+from chainfit.cli.output import (
+    DATA_FORMATS,
+    OutputDir,
+    PlanFormat,
+    PlanOutput,
+    format_option,
+    progress,
+    show_data,
+    warn_about,
+)
 from chainfit.errors import InputError, PlatformError
 from chainfit.files.loading import from_data, load_chains
 from chainfit.model.chain import ChainKey, Metadata, ServiceChain
 from chainfit.model.settings import Settings
 from chainfit.model.wording import suggest
+from chainfit.report.documents import deletion_document
 
 REJECTED = 3
 
@@ -83,6 +93,7 @@ def delete(
     ignore_missing: Annotated[
         bool, typer.Option("--ignore-missing", help="Pass over chains that do not exist.")
     ] = False,
+    output: Annotated[str, format_option(("table", *DATA_FORMATS))] = "table",
 ) -> None:
     """Remove chains and all that was made for them.
 
@@ -93,13 +104,20 @@ def delete(
         running = warn_about(adapter.observe()).running
         keys = list(dict.fromkeys(_key(name, adapter.namespace) for name in names))
         # What is not running may still have left something behind.
+        remains = []
         for key in (key for key in keys if key not in running):
             if adapter.delete(key, progress):
-                print(f"deleted what was left of {key}")
+                remains.append(key)
             elif not ignore_missing:
                 raise InputError(f"there is no chain {key}; {suggest(str(key), map(str, running))}")
-        for key in deploy.delete(adapter, [k for k in keys if k in running], settings, progress):
-            print(f"deleted {key}")
+        deleted = deploy.delete(adapter, [k for k in keys if k in running], settings, progress)
+    if output != "table":
+        show_data(deletion_document([*remains, *deleted]), output)
+        return
+    for key in remains:
+        print(f"deleted what was left of {key}")
+    for key in deleted:
+        print(f"deleted {key}")
 
 
 def _key(text: str, default_namespace: str) -> ChainKey:

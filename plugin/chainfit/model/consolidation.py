@@ -28,7 +28,7 @@ class ConsolidationSettings(Document):
         3600 * SECOND, description="How long the controller waits to move an instance again."
     )
     high_water: Share = Field(
-        0.9, description="For eta: the use of CPU or port above which moved instances go back."
+        0.9, description="For eta: the use of CPU, memory or port above which instances leave."
     )
     power: PowerEntry = Field(
         default_factory=lambda: PowerEntry(idle=150, peak=400),

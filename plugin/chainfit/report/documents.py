@@ -91,6 +91,10 @@ def plan_document(plan: Plan) -> Data:
     return document | {"notes": list(plan.notes)} if plan.notes else document
 
 
+def deletion_document(keys: list[ChainKey]) -> Data:
+    return {"apiVersion": API_VERSION, "kind": "Deletion", "chains": [_named(key) for key in keys]}
+
+
 def _host(host: Host, snapshot: Snapshot, scarce: bool) -> Data:
     return {
         "name": host.name,
