@@ -40,7 +40,7 @@ def apply(
     if _applied_at_once(adapter, placed := [d for d in waiting if d.placement], intended.before):
         room_changed = any(decision.change != "new" for decision in placed)
         waiting = waiting[len(placed) :]
-    for decision in waiting:
+    for turn, decision in enumerate(waiting):
         key = decision.chain.key
         if decision.rejection and not room_changed:
             continue
@@ -48,12 +48,14 @@ def apply(
             trim_shared(adapter, settings, progress)
             trimmed = True
         try:
-            done[key] = _deploy(adapter, decision, settings, progress)
+            done[key] = _deploy(
+                adapter, decision, _sharers(decision, waiting[turn + 1 :]), settings, progress
+            )
         except PlatformError as error:
             failures[key] = error
             rejection = Rejection("platform", str(error))
             done[key] = Decision(decision.chain, rejection=rejection, change=decision.change)
-        room_changed |= key in failures or decision.change != "new"
+        room_changed |= bool(done[key].rejection) or decision.change != "new"
     if room_changed:
         trim_shared(adapter, settings, progress)
     try:
@@ -99,13 +101,28 @@ def _as_running(decision: Decision, snapshot: Snapshot) -> Decision:
     return decision._replace(placement=replace(placement, instances=instances))
 
 
+def _sharers(decision: Decision, later: list[Decision]) -> list[ServiceChain]:
+    """The new chains that its shared instances must be sized for, should it be planned again."""
+
+    def shared(one: Decision) -> set[tuple[str, str]]:
+        instances = one.placement.instances if one.placement and one.change == "new" else ()
+        return {(one.chain.key.namespace, i.name) for i in instances if i.shared}
+
+    own = shared(decision)
+    return [other.chain for other in later if own and own & shared(other)]
+
+
 def _deploy(
-    adapter: Adapter, decision: Decision, settings: Settings, progress: Progress
+    adapter: Adapter,
+    decision: Decision,
+    sharers: list[ServiceChain],
+    settings: Settings,
+    progress: Progress,
 ) -> Decision:
     for attempt in range(1, MAX_ATTEMPTS + 1):
         fresh = adapter.observe()
         if attempt > 1 or not _still_holds(decision, fresh, settings):
-            decision = plan(fresh, [decision.chain], settings).decisions[0]
+            decision = plan(fresh, [decision.chain, *sharers], settings).decisions[0]
         if decision.placement is None or _is_settled(decision):
             break
         try:

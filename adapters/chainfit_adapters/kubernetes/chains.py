@@ -12,7 +12,7 @@ from chainfit.model.placement import Instance, Placement
 from chainfit.model.quantity import CPU
 from chainfit_adapters.kubernetes import objects, records
 from chainfit_adapters.kubernetes.budgets import hold_on
-from chainfit_adapters.kubernetes.deployment import pin_of, revision_of, runs_as, size_of
+from chainfit_adapters.kubernetes.deployment import pin, pin_of, revision_of, runs_as, size_of
 from chainfit_adapters.kubernetes.manifests import (
     ChainObjects,
     acts_as,
@@ -109,10 +109,22 @@ class Namespace:
         )
         return None
 
-    def former(self, recorded: Placement) -> Placement | None:
+    def _former(self, recorded: Placement) -> Placement | None:
         """The last version that ran whole, while a change from it is unfinished."""
         record = way_back(self.live, recorded.key)
         return records.decode(record, self.name) if record and record != objects.NONE else None
+
+    def without_change(self, recorded: Placement) -> Placement:
+        """The former version if a change is unfinished. Its pods that serve count as its own."""
+        if (former := self._former(recorded)) is None:
+            return recorded
+        for made in unrecorded_objects(former, {}).deployments:
+            serving = (pod for pod in self.pods.get(identity(made)[1], ()) if pod.ready)
+            pod = next((pod for pod in serving if pod.revision == revision_of(made)), None)
+            if pod and identity(made) in self.live:
+                made["spec"]["template"]["spec"]["affinity"] = pin(pod.node)
+                self.live[identity(made)] = self.live[identity(made)] | {"spec": made["spec"]}
+        return former
 
     def current_pod(self, instance: Instance) -> Pod | None:
         """The one pod that stands for the instance, once it has been bound."""
@@ -163,7 +175,7 @@ class Namespace:
         return observed if observed.ready else replace(observed, serving=self._serves(recorded))
 
     def _serves(self, recorded: Placement) -> bool:
-        version = self.former(recorded) or recorded
+        version = self._former(recorded) or recorded
         return all(
             any(pod.ready for pod in self.pods.get(instance.name, ()))
             for instance in version.instances
@@ -209,7 +221,7 @@ class Namespace:
             live = self.live.get(identity(item))
             if live is None or not acts_as(live, item):
                 return f"{' '.join(identity(item))} is {'altered' if live else 'missing'}"
-        if objects.FORMER in objects.annotations_of(self.live[identity(wanted.anchor)]):
+        if objects.annotations_of(self.live[identity(wanted.anchor)]).get(objects.FORMER):
             return "its last change is unfinished"
         needed, chain = set(map(identity, wanted.all())), placement.key.name
         for item in self._by_chain[short_name(chain)]:

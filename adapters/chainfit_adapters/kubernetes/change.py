@@ -12,7 +12,7 @@ from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.placement import Placement
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.deployment import is_rolled_out, pin_of
-from chainfit_adapters.kubernetes.fallback import fall_back
+from chainfit_adapters.kubernetes.fallback import fall_back, has_come_up
 from chainfit_adapters.kubernetes.locks import Locks
 from chainfit_adapters.kubernetes.manifests import acts_as, chain_objects, routes_among, way_back
 from chainfit_adapters.kubernetes.moves import undo_stalled_moves
@@ -84,7 +84,11 @@ class Change:
         for item in self._wanted.all() if self._owner else ():
             if objects.SHARED not in labels_of(item):  # those outlive any one chain
                 item["metadata"]["ownerReferences"] = [self._owner]
-        self._inherited = way_back(self._before, self._placement.key)
+        former = way_back(self._before, self._placement.key)
+        anchor = self._before.get(identity(self._wanted.anchor))
+        self._inherited = (
+            former if former and anchor and not has_come_up(anchor, self._api) else None
+        )
         if not self._is_repair and (former := self._inherited or self._last_record()):
             objects.annotate(self._wanted.anchor, FORMER, former)
 
@@ -114,7 +118,7 @@ class Change:
             self._rollouts.await_ready(list(map(_name, wanted.deployments)))
         self._put(*reversed(wanted.services))  # traffic is let in last
         anchor = self._before.get(identity(wanted.anchor), wanted.anchor)
-        if FORMER in annotations_of(anchor) | annotations_of(wanted.anchor):
+        if any(annotations_of(item).get(FORMER) for item in (anchor, wanted.anchor)):
             self._api.merge(anchor, {"metadata": {"annotations": {FORMER: None}}})
 
     def _put(self, *items: Object) -> None:

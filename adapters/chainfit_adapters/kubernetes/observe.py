@@ -118,8 +118,9 @@ class Cluster:
                 with _reading(f"an object of chain {recorded.key}"):
                     # A change that has lost a host is given up, so that what is known to work
                     # is repaired first.
-                    former = self._has_lost_a_host(recorded) and namespace.former(recorded)
-                    chains.append(namespace.observed(former or recorded, complete, self._memo))
+                    stranded = self._has_lost_a_host(recorded)
+                    version = namespace.without_change(recorded) if stranded else recorded
+                    chains.append(namespace.observed(version, complete, self._memo))
             warnings += namespace.warnings
         if self._memo:
             for key in self._memo.keys() - {placement.key for placement in chains}:

@@ -10,7 +10,7 @@ from chainfit.model.plan import Migration, Plan
 from chainfit.model.platform import Platform
 from chainfit.model.settings import Settings
 from chainfit_adapters.kubernetes.manifests import chain_objects
-from chainfit_adapters.kubernetes.objects import Identity, identity
+from chainfit_adapters.kubernetes.objects import FORMER, Identity, annotate, identity
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
 from chainfit_adapters.kubernetes.steering import Steering
 
@@ -29,6 +29,7 @@ class KubernetesRenderer:
         manifests = []
         for key in (placement.key for placement in plan.placements):
             made = chain_objects(end.running[key], routes.get(key.namespace, {})).all()
+            annotate(made[0], FORMER, "")  # kubectl would leave that of an unfinished change
             fresh = [item for item in made if (key.namespace, identity(item)) not in rendered]
             rendered.update((key.namespace, identity(item)) for item in fresh)
             manifests.append(Manifest(f"{_stem(key)}.yaml", fresh))

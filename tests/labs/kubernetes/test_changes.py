@@ -11,7 +11,7 @@ from chainfit import deploy
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.settings import Settings
 from chainfit_adapters.kubernetes.api import CONFIG_MAP, DEPLOYMENT, MADE, POD, SERVICE, Kind
-from chainfit_adapters.kubernetes.deployment import size_of
+from chainfit_adapters.kubernetes.deployment import is_rolled_out, size_of
 from tests.adapters.kubernetes.samples import HELPER, container, function, parallel_pair, variables
 from tests.labs.kubernetes.cluster import Gaps
 from tests.labs.kubernetes.steps import (
@@ -237,6 +237,41 @@ def test_the_last_good_version_outlives_an_interrupted_edit(cluster, tmp_path, n
     eventually(lambda: cluster.adapter().observe().chains[0].ready)
     assert (planned(cluster, good).change, cluster.pod_ids()) == ("unchanged", pods)
     assert (gaps.found(), cluster.reached_through("web-a-0next")) == (set(), {"web-b-0"})
+
+
+@pytest.mark.parametrize("through_kubectl", [False, True])
+def test_an_interrupted_edit_that_came_up_is_the_last_good_version(
+    cluster, tmp_path, through_kubectl
+):
+    def version(a, b="example.com/b:1"):
+        return chain(cluster, function("a", image=a), function("b", image=b))
+
+    applied(cluster, version("a:1"))
+    cluster.kubelet.stalled.update(("n1", "n2"))
+    with killed_at_the_end(cluster.command("apply", written(tmp_path, version("a:2")))):
+        eventually(lambda: len(cluster.ours(POD)) == 3)
+    cluster.kubelet.resume()
+    eventually(lambda: all(map(is_rolled_out, cluster.ours(DEPLOYMENT).values())))
+    if through_kubectl:
+        manifests = cluster.chainfit("plan", tmp_path / "chains.yaml", "-o", "kubernetes").stdout
+        cluster.kubectl("apply", "-f", "-", stdin=manifests)
+        eventually(lambda: cluster.adapter().observe().chains[0].ready)
+    pods = cluster.pod_ids()
+    assert deploy.apply(cluster.adapter(IMPATIENT), [version("a:2", NEVER_READY)]).failures
+    assert cluster.pod_ids() == pods
+
+
+def test_a_failed_node_moves_no_pod_that_an_unfinished_edit_left_serving(cluster, tmp_path):
+    def version(**a):
+        return chain(cluster, function("a", cpu="2", **a), function("b"), spread="host")
+
+    before, pods = hosts_of(applied(cluster, version())), cluster.pod_ids()
+    with killed_at_the_end(cluster.command("apply", written(tmp_path, version(image=NEVER_READY)))):
+        eventually(lambda: sum("nodeName" in p["spec"] for p in cluster.ours(POD).values()) == 3)
+    cluster.add_node("n3")
+    cluster.fail_node(before["web-b-0"])
+    assert hosts_of(applied(cluster, version())) == before | {"web-b-0": "n3"}
+    assert cluster.pod_ids()["web-a-0"] == pods["web-a-0"]
 
 
 def test_chains_of_one_apply_start_their_shared_instance_once(cluster):
