@@ -1,7 +1,9 @@
 """Carries plans out through an adapter, each chain checked against a fresh observation first."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple, cast
 
 from chainfit.adapter import Adapter, Progress, Transactional, silent
@@ -47,10 +49,9 @@ def apply(
         if decision.rejection and not trimmed:
             trim_shared(adapter, settings, progress)
             trimmed = True
+        later = (other.chain for other in islice(waiting, turn + 1, None) if other.placement)
         try:
-            done[key] = _deploy(
-                adapter, decision, _sharers(decision, waiting[turn + 1 :]), settings, progress
-            )
+            done[key] = _deploy(adapter, decision, later, settings, progress)
         except PlatformError as error:
             failures[key] = error
             rejection = Rejection("platform", str(error))
@@ -101,26 +102,33 @@ def _as_running(decision: Decision, snapshot: Snapshot) -> Decision:
     return decision._replace(placement=replace(placement, instances=instances))
 
 
-def _sharers(decision: Decision, later: list[Decision]) -> list[ServiceChain]:
-    """The new chains that its shared instances must be sized for, should it be planned again."""
-
-    def shared(one: Decision) -> set[tuple[str, str]]:
-        instances = one.placement.instances if one.placement and one.change == "new" else ()
-        return {(one.chain.key.namespace, i.name) for i in instances if i.shared}
-
-    own = shared(decision)
-    return [other.chain for other in later if own and own & shared(other)]
+def sharers_of(
+    decision: Decision, others: Iterable[ServiceChain], before: Snapshot
+) -> list[ServiceChain]:
+    """Those that may join a shared instance which the decision starts, so it is sized for them."""
+    chain, instances = decision.chain, decision.placement.instances if decision.placement else ()
+    if not (shared := [instance for instance in instances if instance.shared]):
+        return []
+    running = {i.name for p, i in before.instances() if p.key.namespace == chain.key.namespace}
+    kinds = {(i.function, i.workload(chain.spec).image) for i in shared if i.name not in running}
+    return [
+        other
+        for other in (others if kinds else ())
+        if other.key.namespace == chain.key.namespace
+        and any(f.shared and (f.name, f.image) in kinds for f in other.spec.functions)
+    ]
 
 
 def _deploy(
     adapter: Adapter,
     decision: Decision,
-    sharers: list[ServiceChain],
+    later: Iterable[ServiceChain],
     settings: Settings,
     progress: Progress,
 ) -> Decision:
+    fresh = adapter.observe()
+    sharers = sharers_of(decision, later, fresh)
     for attempt in range(1, MAX_ATTEMPTS + 1):
-        fresh = adapter.observe()
         if attempt > 1 or not _still_holds(decision, fresh, settings):
             decision = plan(fresh, [decision.chain, *sharers], settings).decisions[0]
         if decision.placement is None or _is_settled(decision):
@@ -128,11 +136,22 @@ def _deploy(
         try:
             carry_out(adapter, decision, progress)
             break
-        except StalePlanError as error:
-            if attempt == MAX_ATTEMPTS:
+        except PlatformError as error:
+            _release_again(adapter, decision.wakes, fresh)
+            if attempt == MAX_ATTEMPTS or not isinstance(error, StalePlanError):
                 raise
             progress(f"{decision.chain.key}: {error}; planning again")
+        fresh = adapter.observe()
     return decision
+
+
+def _release_again(adapter: Adapter, woken: tuple[str, ...], before: Snapshot) -> None:
+    """Hosts that were brought back in vain. One that stays open harms no one."""
+    with suppress(PlatformError):
+        busy = {i.host for _, i in adapter.observe().instances()} if woken else set()
+        for host in (before.substrate.host_named[name] for name in woken if name not in busy):
+            if host.released:
+                adapter.release_host(host.name, cordon=not host.schedulable)
 
 
 def _still_holds(decision: Decision, fresh: Snapshot, settings: Settings) -> bool:

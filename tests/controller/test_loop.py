@@ -247,3 +247,14 @@ def test_a_dry_run_reports_everything_and_writes_nothing(tmp_path, caplog):
     assert caplog.text.count("would be placed") == caplog.text.count("would be deleted") == 1
     assert "would release" in caplog.text
     assert rig.metric("decisions_total", result="placed", cause="") == 1
+
+
+def test_chains_that_wait_together_get_one_instance_where_it_cannot_grow_later(tmp_path):
+    rig = Rig(tmp_path, 8)
+    rig.set_hosts(8, platform="openstack")
+    for name in "abc":
+        rig.declare(chain_document(name, function("own"), function("tap", "600m", shared=True)))
+    rig.run()
+    assert set(rig.states().values()) == {"running"}
+    shared = [i for _, i in rig.adapter.observe().instances() if i.shared]
+    assert [instance.resources["cpu"] for instance in shared] == [2000]

@@ -224,3 +224,12 @@ def test_less_traffic_shrinks_an_instance_unless_that_loses_state_or_lacks_room(
     decision = decide(snapshot, wanted.with_spec(bandwidth=300 * 10**6))
     assert decision.placement.instances[0].resources["cpu"] == cpu
     assert ("3 CPU would do" in str(decision.notes)) == (cpu == 4000) != bool(decision.restarts)
+
+
+@pytest.mark.parametrize("platform", [SURGING, COARSE])
+def test_an_edit_moves_no_stateful_instance_that_it_leaves_unchanged(platform):
+    wanted = chain("c", function("a"), function("b", stateful=True))
+    snapshot = running(cluster(4, 4, platform=platform), wanted)
+    assert decide(snapshot, wanted.with_spec(spread="host")).restarts == ("c-a-0",)
+    both = edited(wanted, "a", stateful=True).with_spec(spread="host")
+    assert decide(snapshot, both).rejection.remedy == "it fits with allowStateLoss"

@@ -101,3 +101,8 @@ def test_the_only_user_may_change_its_image_in_the_same_room():
 def test_a_new_instance_in_place_of_a_stateful_one_is_pointed_out():
     snapshot = running(cluster(4, platform=SURGING), user("a", stateful=True))
     assert "without its state" in decide(snapshot, user("a", stateful=True, image="v2")).notes[0]
+
+
+def test_chains_that_change_their_image_together_still_share():
+    snapshot = running(cluster(8, platform=COARSE), *(user(name, "600m") for name in "abc"))
+    assert sizes(plan(snapshot, [user(name, "600m", image="v2") for name in "abc"]).after) == [2000]

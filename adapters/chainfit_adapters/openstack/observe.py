@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from chainfit.model.placement import Instance, Placement
+from chainfit.model.placement import Instance, Placement, State
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host, Substrate
 from chainfit_adapters.openstack.deployed import Deployed, Stack
@@ -36,7 +36,7 @@ def snapshot_of(
         if placement := chain.record.placement:
             instances = [_instance(placement, i, deployed, allocated) for i in placement.instances]
             if fault := _unfinished(chain, deployed, port_chains):
-                instances = _held(instances, fault)
+                instances = _held(instances, fault, "starting" if chain.stack.busy else "drifted")
             chains.append(replace(placement, instances=tuple(instances)))
     hosts = tuple(_host(node, ours[name]) for name, node in nodes.named.items())
     warnings = (*nodes.warnings, *_warnings(stacks, deployed, used))
@@ -100,12 +100,12 @@ def _unfinished(
     return ""
 
 
-def _held(instances: list[Instance], fault: str) -> list[Instance]:
+def _held(instances: list[Instance], fault: str, state: State) -> list[Instance]:
     """A chain whose servers all run is still not ready while something else is amiss."""
     if any(instance.state != "ready" for instance in instances):
         return instances
     own = [instance for instance in instances if not instance.shared] or instances
-    return [i._replace(state="starting", hold=fault) if i in own else i for i in instances]
+    return [i._replace(state=state, hold=fault) if i in own else i for i in instances]
 
 
 def _host(node: Node, ours: Mapping[str, Mapping[str, int]]) -> Host:

@@ -31,9 +31,12 @@ class HeatRenderer:
             for template in (*shared.values(), *chains)
         ]
         if plan.migrations:
+            hosts = plan.before.substrate.host_named
+            restored = [_enabling(n) for n in plan.restored_hosts if not hosts[n].schedulable]
             document = {
                 "apiVersion": API_VERSION,
                 "kind": "Migrations",
+                **({"restoredHosts": restored} if restored else {}),
                 "migrations": [_step(migration, platform) for migration in plan.migrations],
                 "releasedHosts": list(plan.released_hosts),
             }
@@ -44,6 +47,11 @@ class HeatRenderer:
 def _stack_name(owner: Owner, platform: OpenStackPlatform) -> str:
     running = platform.cloud.deployed.get(owner)
     return running.stack.name if running else owner.stack_name
+
+
+def _enabling(host: str) -> dict[str, str]:
+    command = ["openstack", "compute", "service", "set", "--enable", host, "nova-compute"]
+    return {"host": host, "command": shlex.join(command)}
 
 
 def _step(migration: Migration, platform: OpenStackPlatform) -> dict[str, Any]:

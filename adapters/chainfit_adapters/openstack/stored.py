@@ -21,7 +21,7 @@ from chainfit.model.record import read_record, write_record
 
 FORMAT = 1
 TAG = "chainfit"
-SHARED_PREFIX, CHAIN_PREFIX = "chainfit-", "chainfit_"  # shared stacks sort first, as they must run
+SHARED_PREFIX, CHAIN_PREFIX = "chainfit-", "chainfit_"
 
 # Names within a template.
 RECORD = "chainfit"

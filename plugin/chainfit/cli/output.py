@@ -131,5 +131,8 @@ def _say_what_manifests_omit(plan: Plan) -> None:
         if rejection := decision.rejection:
             why = "; ".join(filter(None, (rejection.reason, rejection.remedy)))
             say(f"{decision.chain.key}: {words.verdict(decision)}: {why}")
+    hosts = plan.before.substrate.host_named
+    if closed := [name for name in plan.restored_hosts if not hosts[name].schedulable]:
+        say(f"open these released hosts before the moves: {', '.join(closed)}")
     for note in plan.notes:
         say(note)

@@ -2,7 +2,9 @@
 
 import logging
 import time
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import islice
 
 from chainfit import deploy
 from chainfit.controller.context import Context, progress_of
@@ -21,6 +23,7 @@ log = logging.getLogger("chainfit")
 
 _LEAST_RUN = 3.0
 """Seconds for which a job may finish what is no longer wanted, which is tidier than stopping."""
+_MOST_SHARERS = 64
 _PLANNING_SECONDS = 2.0
 """In one cycle. The remaining chains come in the next, on a newer observation."""
 
@@ -81,7 +84,8 @@ class Changes:
         due = [(t, a) for t in context.tracks.values() if (a := t.due(alarm, context.room.version))]
         reserved = set(context.jobs.claimed)
         deadline = context.clock() + _PLANNING_SECONDS
-        for track, attempt in sorted(due, key=lambda entry: _turn(*entry)):
+        due.sort(key=lambda entry: _turn(*entry))
+        for turn, (track, attempt) in enumerate(due):
             if not self._has_room(alarm):
                 return
             if context.clock() > deadline and not context.dry_run:
@@ -97,7 +101,10 @@ class Changes:
                     continue
                 claims |= claims_of(track.declaration.key, decision.placement)
                 if reserved.isdisjoint(claims):
-                    self.start_apply(decision, track, attempt, observed)
+                    later = (_subject(*entry) for entry in islice(due, turn + 1, None))
+                    self.start_apply(
+                        self._sized_for(later, decision, observed), track, attempt, observed
+                    )
                     if len(claims) > 1:
                         planner = None  # a shared instance that is resized holds its old room too
                 # If it waits for its turn at a shared instance, so do those planned on top of it.
@@ -129,6 +136,25 @@ class Changes:
         if track.repair and attempt is track.change:
             alarm.again()
         return None
+
+    def _sized_for(
+        self, later: Iterable[ServiceChain], decision: Decision, observed: Snapshot
+    ) -> Decision:
+        """A shared instance starts large enough for the chains that wait, as growing is dear."""
+        context = self._context
+        if not (sharers := deploy.sharers_of(decision, later, observed)[:_MOST_SHARERS]):
+            return decision
+        expected = with_promises(observed, context.jobs.promises())
+        planner = Planner(expected, context.settings, explain=False)
+        try:
+            joint = planner.place_all([decision.chain, *sharers])[0]
+        except Exception:  # whichever chain is at fault is told so when its own turn comes
+            return decision
+        alone, together = (
+            [(i.name, i.host) for i in d.placement.instances] if d.placement else None
+            for d in (decision, joint)
+        )
+        return joint if together == alone else decision
 
     def _note_rejection(self, attempt: Attempt, rejection: Rejection, now: float) -> None:
         """Its figures change with every pod, so the wording is renewed only now and then."""

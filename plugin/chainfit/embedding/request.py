@@ -102,7 +102,13 @@ class Request:
         if spec.do_not_move or function.do_not_move:
             return True
         stateful = old.role == "function" and function.stateful and not function.allow_state_loss
-        return unchanged and stateful and not self.ledger.platform.moves_keep_state
+        # Where only a migration keeps the state, an edit would still replace the instance.
+        platform = self.ledger.platform
+        return (
+            unchanged
+            and stateful
+            and not (platform.moves_keep_state and platform.changes == "in-place")
+        )
 
     def can_keep(self, old: Instance, node: Node, shape: Shape) -> bool:
         """Whether the running instance serves as `node` without a restart."""

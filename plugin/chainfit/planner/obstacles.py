@@ -34,6 +34,15 @@ def obstacle(request: Request) -> Rejection:
                 "an instance marked doNotMove no longer fits its host",
                 "it fits without doNotMove",
             )
+    guarded = request.previous and any(f.stateful for f in spec.functions)
+    if guarded and trial(
+        request, request.chain.with_functions(lambda _: {"allow_state_loss": True})
+    ):
+        return Rejection(
+            "hosts",
+            "a stateful instance would have to start anew, which loses its state",
+            "it fits with allowStateLoss",
+        )
     if limits := _limits(request):
         chain = chain.with_spec(max_hops=None, max_delay=None)
         if trial(request, chain):

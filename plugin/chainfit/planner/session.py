@@ -51,17 +51,20 @@ class Planner:
         """Running chains first, then new ones by priority. The answers keep the given order."""
         ranked = sorted(chains, key=lambda chain: -chain.spec.priority)
         new = [chain for chain in ranked if chain.key not in self.ledger.running]
-        decided = {c.key: self.place(c) for c in ranked if c.key in self.ledger.running}
-        may_have_room = any(d.placement and d.change == "updated" for d in decided.values())
-        if may_have_room:
-            decided |= {key: self.place(d.chain) for key, d in decided.items() if d.rejection}
+        decided, started = dict[ChainKey, Decision](), set(self.ledger.pools)
+
+        def place_each(some: list[ServiceChain]) -> None:
+            for chain in some:
+                decided[chain.key] = self.place(chain)
+                self.ledger.unstarted = self.ledger.pools.keys() - started
+
+        place_each([chain for chain in ranked if chain.key in self.ledger.running])
+        if any(d.placement and d.change == "updated" for d in decided.values()):  # may leave room
+            place_each([d.chain for d in decided.values() if d.rejection])
         self._policy.prepare(
             [Request(c, self.ledger, self._settings, self.ledger.open) for c in new]
         )
-        started = set(self.ledger.pools)
-        for chain in new:
-            decided[chain.key] = self.place(chain)
-            self.ledger.unstarted = self.ledger.pools.keys() - started
+        place_each(new)
         self.ledger.unstarted = set()
         return [self._with_final_sizes(decided[chain.key]) for chain in chains]
 

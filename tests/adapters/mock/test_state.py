@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import chainfit
-from chainfit import InputError, Settings, Source
+from chainfit import InputError, PlatformError, Settings, Source
 from chainfit.errors import StalePlanError
 from chainfit.files.snapshots import write_inventory
 from tests.builders import ROOT, chain, cluster, function, inventory_document, running
@@ -127,3 +127,17 @@ def test_a_plan_is_stored_in_one_write_unless_another_writer_came_between(connec
     with pytest.raises(StalePlanError):
         adapter.apply_all(stale.decisions, stale.before)
     assert (len(writes), len(connect().observe().chains)) == (1, 4)
+
+
+def test_a_host_that_was_brought_back_in_vain_is_released_again(connect, monkeypatch):
+    def refuse(*_):
+        raise PlatformError("no such image")
+
+    adapter = connect()
+    for name in ("h0", "h1"):
+        adapter.release_host(name, cordon=True)
+    before = adapter.observe()
+    monkeypatch.delattr(type(adapter), "apply_all")
+    monkeypatch.setattr(adapter, "apply", refuse)
+    assert chainfit.apply(adapter, [chain("c", function("f"))]).failures
+    assert adapter.observe() == before

@@ -27,7 +27,7 @@ def observed(platform, **consumers):
         ("CREATE_IN_PROGRESS", "BUILD", {}, "waiting", 1000),
         ("CREATE_IN_PROGRESS", "BUILD", OURS, "starting", 1000),
         ("UPDATE_IN_PROGRESS", "ACTIVE", OURS, "starting", 1000),
-        ("ROLLBACK_FAILED", "ACTIVE", OURS, "starting", 1000),
+        ("ROLLBACK_FAILED", "ACTIVE", OURS, "drifted", 1000),
         ("ROLLBACK_COMPLETE", "ACTIVE", OURS, "ready", 1000),
         ("CREATE_COMPLETE", "SHUTOFF", OURS, "starting", 1000),
         ("CREATE_FAILED", None, {}, "missing", 1000),

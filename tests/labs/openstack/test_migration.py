@@ -69,11 +69,14 @@ def test_consolidation_survives_a_kill_in_mid_move_and_its_commands_work(lab, ad
 
     for name in ids:
         lab.set_metadata(name, lab_migration_seconds="0")
-    first, _ = yaml.safe_load(lab.chainfit("drain", host, "-o", "heat").stdout)["migrations"]
-    program, *arguments = shlex.split(first["command"])
-    subprocess.run(
-        [lab.programs / program, *arguments], env=lab.environment, check=True, timeout=300
-    )
+    lab.chainfit("consolidate", "--apply", "--cordon", "--spare", "0")
+    document = yaml.safe_load(lab.chainfit("drain", host, "-o", "heat").stdout)
+    first, _ = document["migrations"]
+    for step in (*document["restoredHosts"], first):
+        program, *arguments = shlex.split(step["command"])
+        subprocess.run(
+            [lab.programs / program, *arguments], env=lab.environment, check=True, timeout=300
+        )
     assert lab.where()[first["instance"]] == first["to"]
     lab.chainfit("drain", host, "--apply")
     assert (lab.usage(host), lab.service(host)["status"]) == ({}, "disabled")

@@ -120,7 +120,7 @@ def test_drift_is_seen_and_repaired_without_harm_to_other_servers(lab, adapter):
     adapter.apply(placement)
     ids, stack = lab.ids(), lab.stacks()["chainfit_a"]
     lab.admin.network.delete_sfc_port_chain(lab.listed("network", "/sfc/port_chains")[0]["id"])
-    assert states(adapter) == {"a-f-0": "starting", "a-g-0": "starting"}
+    assert states(adapter) == {"a-f-0": "drifted", "a-g-0": "drifted"}
 
     lab.admin.image.delete_image(image)
     newer = upload(lab, "mine")
