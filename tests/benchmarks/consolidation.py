@@ -15,7 +15,7 @@ from tests.builders import chain, cluster, function, host, settings
 from tests.cases import lightly_used
 
 
-def packing(seeds=100):
+def packing(seeds=500):
     ratios, shares = [], []
     for seed in range(seeds):
         snapshot, moves = lightly_used(seed, largest=[1500, 3000, 4000, 5000][seed % 4]), 0
@@ -29,7 +29,8 @@ def packing(seeds=100):
         f"40 hosts, {seeds} seeds: {sum(ratios) / seeds:.3f} times the fewest hosts, at worst",
         end=" ",
     )
-    print(f"{max(ratios):.3f}; at most {max(shares):.2f} moves an instance")
+    print(f"{max(ratios):.3f}, and over 1.15 on {sum(r > 1.15 for r in ratios)}", end="; ")
+    print(f"at most {max(shares):.2f} moves an instance")
 
 
 def scattered(hosts=5000, chains=5000):

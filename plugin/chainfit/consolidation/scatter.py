@@ -15,7 +15,8 @@ from chainfit.model.quantity import CPU
 
 MAX_REPACKED = 600
 """Instances. On more, packing them all at once gains a host in hundreds at best."""
-MIXTURES = 24
+MIXTURES, MAX_PACKED = 200, 15_000
+"""Sets of hosts that are tried, and the instances on the candidates times those tries."""
 FINEST_GRID = 4096
 
 
@@ -66,7 +67,8 @@ def _choices(evacuation: Evacuation, ranked: list[int], count: int) -> Iterator[
     residents, capacity = evacuation.mover.residents, evacuation.ledger.capacity(CPU)
     yield ranked[:count]
     chance = Random(0)
-    for attempt in range(MIXTURES):
+    instances = sum(len(residents[host]) for host in ranked)
+    for attempt in range(min(MIXTURES, MAX_PACKED // instances)):
         largest = {
             h: (capacity[h], residents[h][0].cpu * chance.uniform(1, 1 + attempt / 8))
             for h in ranked
