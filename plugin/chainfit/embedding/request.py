@@ -42,6 +42,10 @@ class Request:
 
     def orders(self) -> list[Order]:
         """Those of least bandwidth, and the one that is written, which may suit the cluster."""
+        return list(self._orders)
+
+    @cached_property
+    def _orders(self) -> list[Order]:
         spec, limit = self.chain.spec, self.settings.max_orders
         orders = best_orders(spec, limit)
         if (
