@@ -59,7 +59,7 @@ class Namespace:
         self.live[identity(item)] = item
         if chain := labels_of(item).get(objects.CHAIN):
             self._by_chain[str(chain)].append(item)
-        elif item["kind"] == "ConfigMap" and objects.SHARED in labels_of(item):
+        elif objects.is_shared_routes(item):
             for chain in item.get("data") or ():
                 self._routed[chain].add(item["metadata"]["name"])
 

@@ -26,7 +26,7 @@ from chainfit_adapters.kubernetes.objects import (
 )
 from chainfit_adapters.kubernetes.removal import remove_all_but
 from chainfit_adapters.kubernetes.rollout import NotReadyError, Rollouts
-from chainfit_adapters.kubernetes.writes import as_it_was, is_current, write
+from chainfit_adapters.kubernetes.writes import as_it_was, is_current, set_route, write
 from chainfit_adapters.transfer import ApiError
 
 _READERS = 8
@@ -35,10 +35,6 @@ _FAILURES = (ApiError, NotReadyError, KeyboardInterrupt)
 
 def _name(item: Object) -> str:
     return identity(item)[1]
-
-
-def _is_shared_routes(item: Object) -> bool:
-    return item["kind"] == "ConfigMap" and objects.SHARED in labels_of(item)
 
 
 class Change:
@@ -82,7 +78,7 @@ class Change:
         if routes := routes_among(self._before, self._placement):
             self._wanted = chain_objects(self._placement, routes)
         for item in self._wanted.all() if self._owner else ():
-            if objects.SHARED not in labels_of(item):  # those outlive any one chain
+            if not objects.is_shared(item):  # those outlive any one chain
                 item["metadata"]["ownerReferences"] = [self._owner]
         former = way_back(self._before, self._placement.key)
         anchor = self._before.get(identity(self._wanted.anchor))
@@ -131,14 +127,10 @@ class Change:
                 verb = "replacing" if live else "starting"
                 self._rollouts.progress(f"{verb} {_name(item)} on {pin_of(item)}")
             self._written.append(item)  # beforehand: a write whose answer is lost may have landed
-            if live and _is_shared_routes(item):
-                self._set_route(live, item)
+            if live and objects.is_shared_routes(item):
+                set_route(self._api, live, self._chain, item)
             else:
                 write(self._api, item, live)
-
-    def _set_route(self, live: Object, source: Object) -> None:
-        """Only this chain's, as another process may be writing its own."""
-        self._api.merge(live, {"data": {self._chain: source.get("data", {}).get(self._chain)}})
 
     def _restarted(self) -> list[Object]:
         """The Deployments that were given a new pod, as they were before."""
@@ -185,8 +177,8 @@ class Change:
             return
         if before is None:
             self._api.delete(live)
-        elif _is_shared_routes(live):
-            self._set_route(live, before)
+        elif objects.is_shared_routes(live):
+            set_route(self._api, live, self._chain, before)
         elif live["metadata"]["resourceVersion"] != before["metadata"]["resourceVersion"]:
             write(self._api, as_it_was(before), live)
 

@@ -9,13 +9,13 @@ from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.api import Api
 from chainfit_adapters.kubernetes.deployment import is_rolled_out, runs_as
 from chainfit_adapters.kubernetes.locks import Locks
-from chainfit_adapters.kubernetes.manifests import chain_objects, routes_among
-from chainfit_adapters.kubernetes.objects import Object, identity
+from chainfit_adapters.kubernetes.manifests import chain_objects, routes_among, unrecorded_objects
+from chainfit_adapters.kubernetes.objects import Object, identity, is_shared
 from chainfit_adapters.kubernetes.records import decode
 from chainfit_adapters.kubernetes.removal import read_namespace, remove_all_but
 from chainfit_adapters.kubernetes.requests import pod_requests
 from chainfit_adapters.kubernetes.rollout import NotReadyError, Rollouts, instance_of, pods_of
-from chainfit_adapters.kubernetes.writes import is_current, write
+from chainfit_adapters.kubernetes.writes import is_current, set_route, write
 
 
 def has_come_up(anchor: Object, api: Api) -> bool:
@@ -26,15 +26,11 @@ def has_come_up(anchor: Object, api: Api) -> bool:
         )
     except (KeyError, ValueError):
         return False
-    for wanted in chain_objects(recorded, {}).deployments:
+    for wanted in unrecorded_objects(recorded, {}).deployments:
         live = api.refreshed(wanted)
-        if not (live and is_rolled_out(live) and (_is_shared(live) or runs_as(live, wanted))):
+        if not (live and is_rolled_out(live) and (is_shared(live) or runs_as(live, wanted))):
             return False
     return True
-
-
-def _is_shared(item: Object) -> bool:
-    return objects.SHARED in objects.labels_of(item)
 
 
 def fall_back(record: str, chain: str, rollouts: Rollouts, locks: Locks) -> None:
@@ -56,9 +52,9 @@ def _reinstate(former: Placement, rollouts: Rollouts) -> list[Object]:
     def put(*items: Object) -> None:
         for item in items:
             now = live.get(identity(item))
-            if now and _is_shared(item) and item["kind"] == "ConfigMap":
-                api.merge(now, {"data": {chain: item["data"][chain]}})  # and no other's route
-            elif now and _is_shared(item) and not pods_of(item, ready):
+            if now and objects.is_shared_routes(item):
+                set_route(api, now, chain, item)
+            elif now and is_shared(item) and not pods_of(item, ready):
                 continue  # other chains depend on it, so it only goes back to a pod that runs
             elif not (now and is_current(now, item)) or item is wanted.anchor:
                 write(api, item, now)
@@ -73,13 +69,15 @@ def _reinstate(former: Placement, rollouts: Rollouts) -> list[Object]:
 
 def _where_it_runs(former: Placement, ready: list[Object]) -> Placement:
     """A pod that still serves keeps its place, and a shared one the size that others gave it."""
-    for pod in filter(_is_shared, ready):
+    for pod in filter(is_shared, ready):
         shared = former.instance(instance_of(pod))
         former = former.with_instance(
             shared._replace(resources={CPU: 0} | pod_requests(pod["spec"]))
         )
     instances = []
-    for instance, made in zip(former.instances, chain_objects(former, {}).deployments, strict=True):
+    for instance, made in zip(
+        former.instances, unrecorded_objects(former, {}).deployments, strict=True
+    ):
         hosts = [pod["spec"]["nodeName"] for pod in pods_of(made, ready)]
         instances.append(instance._replace(host=hosts[0]) if hosts else instance)
     return replace(former, instances=tuple(instances))

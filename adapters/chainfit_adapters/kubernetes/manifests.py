@@ -17,12 +17,11 @@ from chainfit_adapters.kubernetes.objects import (
     FORMER,
     NONE,
     RECORD,
-    SHARED,
     Identity,
     Object,
     annotate,
     annotations_of,
-    labels_of,
+    is_shared,
     make,
     of_chain,
 )
@@ -43,7 +42,7 @@ class ChainObjects(NamedTuple):
 
     def record_holders(self) -> list[Object]:
         """One of each kind, so that neither a lost object nor a partial dump loses the chain."""
-        own = [item for item in self.deployments if SHARED not in labels_of(item)]
+        own = [item for item in self.deployments if not is_shared(item)]
         return [self.anchor, self.services[0], *own[:1]]
 
 

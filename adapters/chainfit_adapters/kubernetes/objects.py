@@ -73,6 +73,14 @@ def is_labelled(item: Object) -> bool:
     return labels_of(item).get(MANAGED_BY) == MANAGER
 
 
+def is_shared(item: Object) -> bool:
+    return SHARED in labels_of(item)
+
+
+def is_shared_routes(item: Object) -> bool:
+    return item["kind"] == "ConfigMap" and is_shared(item)
+
+
 def is_terminating(item: Object) -> bool:
     return bool(item["metadata"].get("deletionTimestamp"))
 

@@ -84,6 +84,11 @@ def _unite(fields: Object, more: Object) -> None:
         _unite(fields.setdefault(key, {}), inner)
 
 
+def set_route(api: Api, live: Object, chain: str, source: Object) -> None:
+    """Only this chain's, as another process may be writing its own."""
+    api.merge(live, {"data": {chain: source.get("data", {}).get(chain)}})
+
+
 def as_it_was(live: Object) -> Object:
     """What to apply to bring `live` back, without the parts that the platform keeps by itself."""
     metadata = live["metadata"]
