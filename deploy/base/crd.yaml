@@ -1,4 +1,4 @@
-# Generated: python -m chainfit_adapters.kubernetes.crd
+# Generated: python -m chainfit_adapters.kubernetes.controller.crd
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:

@@ -19,7 +19,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from chainfit import PlatformError
-from chainfit_adapters.kubernetes.api import DEPLOYMENT, POD, SERVICE_CHAIN
+from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, POD, SERVICE_CHAIN
 from tests.benchmarks.kubernetes_observe import populate
 from tests.builders import chain_document, function
 from tests.controller.process import controllers

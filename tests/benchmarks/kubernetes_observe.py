@@ -17,7 +17,7 @@ from pathlib import Path
 
 import orjson
 
-from chainfit_adapters.kubernetes.api import POD
+from chainfit_adapters.kubernetes.client.api import POD
 from tests.labs.kubernetes.cluster import running_cluster
 
 OBSERVE = """

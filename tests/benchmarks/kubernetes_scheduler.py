@@ -15,7 +15,7 @@ from pathlib import Path
 
 from chainfit import deploy
 from chainfit.files.loading import parse_chain
-from chainfit_adapters.kubernetes.api import DEPLOYMENT, POD
+from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, POD
 from chainfit_adapters.kubernetes.objects import CHAIN, FUNCTION, condition, labels_of
 from chainfit_adapters.kubernetes.requests import pod_requests
 from tests.labs.kubernetes.cluster import running_cluster

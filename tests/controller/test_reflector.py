@@ -6,8 +6,8 @@ import threading
 import pytest
 
 from chainfit import PlatformError
-from chainfit_adapters.kubernetes.api import SERVICE
-from chainfit_adapters.kubernetes.reflector import Reflector
+from chainfit_adapters.kubernetes.client.api import SERVICE
+from chainfit_adapters.kubernetes.client.reflector import Reflector
 from chainfit_adapters.transfer import ApiError
 from tests.labs.waiting import eventually
 

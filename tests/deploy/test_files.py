@@ -10,7 +10,7 @@ from typer.main import get_command
 
 from chainfit import load_settings
 from chainfit.cli.main import app
-from chainfit_adapters.kubernetes import crd
+from chainfit_adapters.kubernetes.controller import crd
 from tests.builders import ROOT, host
 from tests.controller.rig import Rig, small
 
@@ -27,7 +27,7 @@ def pod():
 
 
 def test_the_crd_is_current():
-    advice = "python -m chainfit_adapters.kubernetes.crd > deploy/base/crd.yaml"
+    advice = "python -m chainfit_adapters.kubernetes.controller.crd > deploy/base/crd.yaml"
     is_current = (DEPLOY / "base/crd.yaml").read_text() == crd.text()
     assert is_current, advice
 

@@ -16,17 +16,18 @@ from chainfit.model.plan import Migration
 from chainfit.model.quantity import CPU, MEMORY, SECOND
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
-from chainfit_adapters.kubernetes import marks, objects
-from chainfit_adapters.kubernetes.api import MADE, NODE, NODE_METRICS, POD, Api
-from chainfit_adapters.kubernetes.change import Change
-from chainfit_adapters.kubernetes.connection import Connection
-from chainfit_adapters.kubernetes.locks import Locks
-from chainfit_adapters.kubernetes.moves import move
+from chainfit_adapters.kubernetes import objects
+from chainfit_adapters.kubernetes.changing import node_labels
+from chainfit_adapters.kubernetes.changing.change import Change
+from chainfit_adapters.kubernetes.changing.locks import Locks
+from chainfit_adapters.kubernetes.changing.moves import move
+from chainfit_adapters.kubernetes.changing.removal import remove_all_but
+from chainfit_adapters.kubernetes.changing.rollout import Rollouts
+from chainfit_adapters.kubernetes.client.api import MADE, NODE, NODE_METRICS, POD, Api
+from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.observe import snapshot_from_objects
-from chainfit_adapters.kubernetes.removal import remove_all_but
+from chainfit_adapters.kubernetes.observing.snapshot import snapshot_from_objects
 from chainfit_adapters.kubernetes.requests import amounts
-from chainfit_adapters.kubernetes.rollout import Rollouts
 from chainfit_adapters.load import Answers, Reading, with_measured_load
 from chainfit_adapters.transfer import ApiError
 
@@ -115,20 +116,20 @@ class KubernetesAdapter:
         move(migration, self._rollouts(migration.chain, progress), self._locks)
 
     def release_host(self, host: str, cordon: bool) -> None:
-        edit = marks.cordon_released if cordon else marks.mark_released
-        if not marks.edit_node(self.api, host, edit):
+        edit = node_labels.cordon_released if cordon else node_labels.mark_released
+        if not node_labels.edit_node(self.api, host, edit):
             raise PlatformError(f"there is no node named {host}")
 
     def restore_host(self, host: str) -> None:
-        marks.edit_node(self.api, host, marks.restore)
+        node_labels.edit_node(self.api, host, node_labels.restore)
 
     def set_maintenance(self, host: str, closed: bool) -> None:
-        edit = marks.close_for_maintenance if closed else marks.open_after_maintenance
-        if not marks.edit_node(self.api, host, edit):
+        edit = node_labels.close_for_maintenance if closed else node_labels.open_after_maintenance
+        if not node_labels.edit_node(self.api, host, edit):
             raise PlatformError(f"there is no node named {host}")
 
     def watched(self, wake: "Wake", check: "Check") -> "Watched":
-        from chainfit_adapters.kubernetes.watched import WatchedAdapter
+        from chainfit_adapters.kubernetes.controller.watched import WatchedAdapter
 
         return WatchedAdapter(self.api.connection, self.namespace, self._settings, wake, check)
 

@@ -9,7 +9,7 @@ import orjson
 from chainfit.model.chain import ChainSpec, ServiceChain, Workload
 from chainfit.model.platform import Platform
 from chainfit.model.quantity import CPU, DISK, HOST_PORT, MEMORY, Resources
-from chainfit_adapters.kubernetes.pod import described_pod, is_guaranteed, set_requests
+from chainfit_adapters.kubernetes.rendering.pod import described_pod, is_guaranteed, set_requests
 from chainfit_adapters.kubernetes.requests import pod_requests
 
 _REQUESTABLE = re.compile(rf"{CPU}|{MEMORY}|{DISK}|hugepages-\w+|[a-z0-9.-]+/[\w.-]{{1,63}}")

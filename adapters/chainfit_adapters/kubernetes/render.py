@@ -9,10 +9,10 @@ from chainfit.model.placement import Placement
 from chainfit.model.plan import Migration, Plan
 from chainfit.model.platform import Platform
 from chainfit.model.settings import Settings
-from chainfit_adapters.kubernetes.manifests import chain_objects
 from chainfit_adapters.kubernetes.objects import FORMER, Identity, annotate, identity
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
-from chainfit_adapters.kubernetes.steering import Steering
+from chainfit_adapters.kubernetes.rendering.manifests import chain_objects
+from chainfit_adapters.kubernetes.steering.services import Steering
 
 RoutesByNamespace = dict[str, dict[str, dict[str, str]]]
 

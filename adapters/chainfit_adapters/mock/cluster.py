@@ -22,7 +22,7 @@ def read_cluster(paths: Iterable[Path], settings: Settings) -> Snapshot:
     )
     if not objects:
         return Snapshot(substrate.as_one_graph(), running, platform)
-    from chainfit_adapters.kubernetes.observe import snapshot_from_objects
+    from chainfit_adapters.kubernetes.observing.snapshot import snapshot_from_objects
 
     try:
         dump = snapshot_from_objects(objects, settings)

@@ -5,9 +5,9 @@ from copy import deepcopy
 from chainfit.files.loading import parse_chain
 from chainfit.model.settings import Settings
 from chainfit.planner import plan
-from chainfit_adapters.kubernetes.deployment import pin_of
-from chainfit_adapters.kubernetes.observe import snapshot_from_objects
+from chainfit_adapters.kubernetes.observing.snapshot import snapshot_from_objects
 from chainfit_adapters.kubernetes.render import KubernetesRenderer
+from chainfit_adapters.kubernetes.rendering.deployment import pin_of
 
 HELPER = {"image": "example.com/helper:1", "cpu": "100m"}
 

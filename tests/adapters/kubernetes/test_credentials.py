@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from chainfit import InputError, PlatformError
-from chainfit_adapters.kubernetes.connection import Connection
+from chainfit_adapters.kubernetes.client.connection import Connection
 
 
 def connection(folder, user):

@@ -4,9 +4,9 @@ import pytest
 
 from chainfit.errors import InputError
 from chainfit.planner import plan
-from chainfit_adapters.kubernetes.deployment import pin, pin_of
 from chainfit_adapters.kubernetes.objects import RECORD, RELEASED, is_ours, seconds
-from chainfit_adapters.kubernetes.observe import snapshot_from_objects
+from chainfit_adapters.kubernetes.observing.snapshot import snapshot_from_objects
+from chainfit_adapters.kubernetes.rendering.deployment import pin, pin_of
 from tests.adapters.kubernetes.samples import (
     chain,
     container,

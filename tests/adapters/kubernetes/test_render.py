@@ -8,9 +8,9 @@ from kubernetes_validate import latest_version, validate
 from chainfit.errors import InputError
 from chainfit.files.loading import load_chains
 from chainfit.planner import plan
-from chainfit_adapters.kubernetes.deployment import revision_of, size_of
 from chainfit_adapters.kubernetes.objects import INSTANCE, identity, is_ours, labels_of
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
+from chainfit_adapters.kubernetes.rendering.deployment import revision_of, size_of
 from tests.adapters.kubernetes.samples import (
     HELPER,
     chain,

@@ -1,6 +1,6 @@
 import pytest
 
-from chainfit_adapters.kubernetes.rollout import NoRoomError, _refusal
+from chainfit_adapters.kubernetes.changing.rollout import NoRoomError, _refusal
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from pathlib import Path
 from chainfit.adapter import Source
 from chainfit.model.settings import Settings
 from chainfit_adapters.kubernetes.adapter import connect
-from chainfit_adapters.kubernetes.api import (
+from chainfit_adapters.kubernetes.client.api import (
     BUDGET,
     CONFIG_MAP,
     DEPLOYMENT,
@@ -24,7 +24,7 @@ from chainfit_adapters.kubernetes.api import (
     Api,
     Kind,
 )
-from chainfit_adapters.kubernetes.connection import Connection
+from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.objects import INSTANCE, OURS, holds, is_terminating, labels_of
 from tests.labs.debian import unpacked
 from tests.labs.kubernetes.fake_kubelet import MERGE, FakeKubelet

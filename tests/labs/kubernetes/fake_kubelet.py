@@ -15,8 +15,8 @@ from pathlib import Path
 
 import urllib3
 
-from chainfit_adapters.kubernetes.api import POD, Api
-from chainfit_adapters.kubernetes.connection import Connection
+from chainfit_adapters.kubernetes.client.api import POD, Api
+from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.objects import condition, holds, is_terminating, timestamp
 from chainfit_adapters.transfer import ApiError
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 import yaml
 
-from chainfit_adapters.kubernetes.api import MADE, POD, SERVICE_CHAIN
-from chainfit_adapters.kubernetes.lease import HOME
+from chainfit_adapters.kubernetes.client.api import MADE, POD, SERVICE_CHAIN
+from chainfit_adapters.kubernetes.controller.lease import HOME
 from chainfit_adapters.transfer import ApiError
 from tests.builders import ROOT
 from tests.controller.process import controllers, write

@@ -8,8 +8,8 @@ import pytest
 
 from chainfit.adapter import Source
 from chainfit.model.settings import Settings
-from chainfit_adapters.kubernetes import api, connection
 from chainfit_adapters.kubernetes.adapter import connect
+from chainfit_adapters.kubernetes.client import api, connection
 from tests.adapters.kubernetes.samples import function
 from tests.labs.kubernetes.steps import chain, written
 from tests.labs.waiting import eventually

@@ -10,8 +10,8 @@ import pytest
 from chainfit import deploy
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.settings import Settings
-from chainfit_adapters.kubernetes.api import CONFIG_MAP, DEPLOYMENT, MADE, POD, SERVICE, Kind
-from chainfit_adapters.kubernetes.deployment import is_rolled_out, size_of
+from chainfit_adapters.kubernetes.client.api import CONFIG_MAP, DEPLOYMENT, MADE, POD, SERVICE, Kind
+from chainfit_adapters.kubernetes.rendering.deployment import is_rolled_out, size_of
 from tests.adapters.kubernetes.samples import HELPER, container, function, parallel_pair, variables
 from tests.labs.kubernetes.cluster import Gaps
 from tests.labs.kubernetes.steps import (

@@ -4,9 +4,9 @@ import pytest
 import yaml
 
 from chainfit import load_chains, parse_chain
-from chainfit_adapters.kubernetes.api import DEPLOYMENT, NODE, POD, SERVICE, SERVICE_CHAIN
+from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, NODE, POD, SERVICE, SERVICE_CHAIN
+from chainfit_adapters.kubernetes.client.reflector import Reflector
 from chainfit_adapters.kubernetes.objects import RELEASED, holds, labels_of
-from chainfit_adapters.kubernetes.reflector import Reflector
 from chainfit_adapters.transfer import ApiError
 from tests.builders import EXAMPLES, chain_document, function
 from tests.controller.process import write

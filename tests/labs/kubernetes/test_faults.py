@@ -8,9 +8,9 @@ from collections import Counter
 import pytest
 
 from chainfit import parse_chain
-from chainfit_adapters.kubernetes.api import MADE, POD, SERVICE_CHAIN
-from chainfit_adapters.kubernetes.manifests import chain_objects
+from chainfit_adapters.kubernetes.client.api import MADE, POD, SERVICE_CHAIN
 from chainfit_adapters.kubernetes.objects import INSTANCE, identity, labels_of, timestamp
+from chainfit_adapters.kubernetes.rendering.manifests import chain_objects
 from chainfit_adapters.kubernetes.requests import pod_requests
 from tests.builders import chain_document, function
 from tests.labs.kubernetes.installed import install, installed, statuses, through

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from chainfit_adapters.kubernetes.api import DEPLOYMENT, SERVICE
+from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, SERVICE
 from tests.adapters.kubernetes.samples import function, variables
 from tests.labs.kubernetes.steps import applied, chain, planned, written
 from tests.labs.waiting import eventually

@@ -8,9 +8,9 @@ import chainfit
 from chainfit import consolidation
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.settings import Settings
-from chainfit_adapters.kubernetes.api import DEPLOYMENT, NODE, POD
-from chainfit_adapters.kubernetes.deployment import pin_of
+from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, NODE, POD
 from chainfit_adapters.kubernetes.objects import CHAIN, RELEASED, labels_of
+from chainfit_adapters.kubernetes.rendering.deployment import pin_of
 from tests.adapters.kubernetes.samples import function, rendered
 from tests.labs.kubernetes.cluster import LAB_BUDGET, Gaps
 from tests.labs.kubernetes.steps import IMPATIENT, applied, chain, killed_at_the_end, planned

@@ -4,8 +4,8 @@ import pytest
 
 from chainfit import deploy
 from chainfit.errors import PlatformError
-from chainfit_adapters.kubernetes.api import CONFIG_MAP, DEPLOYMENT
-from chainfit_adapters.kubernetes.deployment import size_of
+from chainfit_adapters.kubernetes.client.api import CONFIG_MAP, DEPLOYMENT
+from chainfit_adapters.kubernetes.rendering.deployment import size_of
 from tests.adapters.kubernetes import samples
 from tests.adapters.kubernetes.samples import function
 from tests.labs.kubernetes.cluster import Gaps

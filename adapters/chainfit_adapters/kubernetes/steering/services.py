@@ -20,7 +20,7 @@ from chainfit_adapters.kubernetes.objects import (
     make,
     of_chain,
 )
-from chainfit_adapters.kubernetes.pod import listening_ports
+from chainfit_adapters.kubernetes.rendering.pod import listening_ports
 
 Routes = Mapping[str, str]
 """The files that a shared instance or a merger finds mounted: a route for each of its chains."""

@@ -7,9 +7,9 @@ from chainfit.model.names import digest
 from chainfit.model.placement import Instance, Placement
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import ADMITTED, REVISION, Object
-from chainfit_adapters.kubernetes.pod import described_pod, is_guaranteed, set_size
+from chainfit_adapters.kubernetes.rendering.pod import described_pod, is_guaranteed, set_size
 from chainfit_adapters.kubernetes.requests import Amounts, pod_requests
-from chainfit_adapters.kubernetes.steering import has_routes
+from chainfit_adapters.kubernetes.steering.services import has_routes
 
 ROUTES_PATH = "/etc/chainfit/routes"
 _ROUTES_VOLUME = "chainfit-routes"

@@ -10,19 +10,26 @@ from chainfit.model.chain import ChainKey
 from chainfit.model.names import short_name
 from chainfit.model.placement import Instance, Placement
 from chainfit.model.quantity import CPU
-from chainfit_adapters.kubernetes import objects, records
-from chainfit_adapters.kubernetes.budgets import hold_on
-from chainfit_adapters.kubernetes.deployment import pin, pin_of, revision_of, runs_as, size_of
-from chainfit_adapters.kubernetes.manifests import (
+from chainfit_adapters.kubernetes import objects
+from chainfit_adapters.kubernetes.objects import Identity, Object, identity, labels_of
+from chainfit_adapters.kubernetes.observing.disruption_budgets import hold_on
+from chainfit_adapters.kubernetes.observing.nodes import Pod
+from chainfit_adapters.kubernetes.rendering import records
+from chainfit_adapters.kubernetes.rendering.deployment import (
+    pin,
+    pin_of,
+    revision_of,
+    runs_as,
+    size_of,
+)
+from chainfit_adapters.kubernetes.rendering.manifests import (
     ChainObjects,
     acts_as,
     routes_among,
     unrecorded_objects,
     way_back,
 )
-from chainfit_adapters.kubernetes.nodes import Pod
-from chainfit_adapters.kubernetes.objects import Identity, Object, identity, labels_of
-from chainfit_adapters.kubernetes.steering import Steering
+from chainfit_adapters.kubernetes.steering.services import Steering
 
 _TRUST = {"ConfigMap": 2, "Service": 1, "Deployment": 0}
 

@@ -11,11 +11,12 @@ from concurrent.futures import ThreadPoolExecutor
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.placement import Placement
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.deployment import is_rolled_out, pin_of
-from chainfit_adapters.kubernetes.fallback import fall_back, has_come_up
-from chainfit_adapters.kubernetes.locks import Locks
-from chainfit_adapters.kubernetes.manifests import acts_as, chain_objects, routes_among, way_back
-from chainfit_adapters.kubernetes.moves import undo_stalled_moves
+from chainfit_adapters.kubernetes.changing.fallback import fall_back, has_come_up
+from chainfit_adapters.kubernetes.changing.locks import Locks
+from chainfit_adapters.kubernetes.changing.moves import undo_stalled_moves
+from chainfit_adapters.kubernetes.changing.removal import remove_all_but
+from chainfit_adapters.kubernetes.changing.rollout import NotReadyError, Rollouts
+from chainfit_adapters.kubernetes.changing.writes import as_it_was, is_current, set_route, write
 from chainfit_adapters.kubernetes.objects import (
     FORMER,
     Identity,
@@ -24,9 +25,13 @@ from chainfit_adapters.kubernetes.objects import (
     identity,
     labels_of,
 )
-from chainfit_adapters.kubernetes.removal import remove_all_but
-from chainfit_adapters.kubernetes.rollout import NotReadyError, Rollouts
-from chainfit_adapters.kubernetes.writes import as_it_was, is_current, set_route, write
+from chainfit_adapters.kubernetes.rendering.deployment import is_rolled_out, pin_of
+from chainfit_adapters.kubernetes.rendering.manifests import (
+    acts_as,
+    chain_objects,
+    routes_among,
+    way_back,
+)
 from chainfit_adapters.transfer import ApiError
 
 _READERS = 8

@@ -6,15 +6,15 @@ from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Migration
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.api import DEPLOYMENT, Api
-from chainfit_adapters.kubernetes.budgets import covers, hold_on
-from chainfit_adapters.kubernetes.deployment import is_rolled_out, pin_of, revision_of
-from chainfit_adapters.kubernetes.locks import Locks
-from chainfit_adapters.kubernetes.manifests import chain_objects
+from chainfit_adapters.kubernetes.changing.locks import Locks
+from chainfit_adapters.kubernetes.changing.rollout import NotReadyError, Rollouts, pods_of
+from chainfit_adapters.kubernetes.changing.writes import repin
+from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, Api
 from chainfit_adapters.kubernetes.objects import MOVED_AT, RECORD, Object, annotations_of, identity
-from chainfit_adapters.kubernetes.records import decode
-from chainfit_adapters.kubernetes.rollout import NotReadyError, Rollouts, pods_of
-from chainfit_adapters.kubernetes.writes import repin
+from chainfit_adapters.kubernetes.observing.disruption_budgets import covers, hold_on
+from chainfit_adapters.kubernetes.rendering.deployment import is_rolled_out, pin_of, revision_of
+from chainfit_adapters.kubernetes.rendering.manifests import chain_objects
+from chainfit_adapters.kubernetes.rendering.records import decode
 from chainfit_adapters.transfer import ApiError
 
 

@@ -3,12 +3,12 @@
 from collections.abc import Collection
 
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.api import CONFIG_MAP, MADE, Api
-from chainfit_adapters.kubernetes.chains import Namespace
-from chainfit_adapters.kubernetes.locks import Locks
-from chainfit_adapters.kubernetes.manifests import anchor_name
+from chainfit_adapters.kubernetes.changing.locks import Locks
+from chainfit_adapters.kubernetes.changing.rollout import Rollouts
+from chainfit_adapters.kubernetes.client.api import CONFIG_MAP, MADE, Api
 from chainfit_adapters.kubernetes.objects import Identity, identity
-from chainfit_adapters.kubernetes.rollout import Rollouts
+from chainfit_adapters.kubernetes.observing.chains import Namespace
+from chainfit_adapters.kubernetes.rendering.manifests import anchor_name
 
 
 def read_namespace(api: Api, name: str, chain: str | None = None) -> Namespace:

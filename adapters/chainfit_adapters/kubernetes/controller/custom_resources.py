@@ -14,11 +14,11 @@ from chainfit.files.loading import parse_chain
 from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Placement
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.api import CONFIG_MAP, SERVICE_CHAIN, Api
-from chainfit_adapters.kubernetes.manifests import anchor_name
+from chainfit_adapters.kubernetes.client.api import CONFIG_MAP, SERVICE_CHAIN, Api
+from chainfit_adapters.kubernetes.client.reflector import Reflector
+from chainfit_adapters.kubernetes.controller.status import Resource, StatusWriter
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.reflector import Reflector
-from chainfit_adapters.kubernetes.status import Resource, StatusWriter
+from chainfit_adapters.kubernetes.rendering.manifests import anchor_name
 from chainfit_adapters.transfer import ApiError
 
 SOURCE = "servicechains.chainfit.io"

@@ -13,15 +13,15 @@ from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.adapter import UNFINISHED_PODS, KubernetesAdapter
-from chainfit_adapters.kubernetes.api import BUDGET, MADE, NODE, OLD_BUDGET, POD, Api
-from chainfit_adapters.kubernetes.chains import Memo
-from chainfit_adapters.kubernetes.connection import Connection
-from chainfit_adapters.kubernetes.lease import LeaseElection
-from chainfit_adapters.kubernetes.nodes import Pod, read_node, read_pod
+from chainfit_adapters.kubernetes.client.api import BUDGET, MADE, NODE, OLD_BUDGET, POD, Api
+from chainfit_adapters.kubernetes.client.connection import Connection
+from chainfit_adapters.kubernetes.client.reflector import Reflector
+from chainfit_adapters.kubernetes.controller.custom_resources import Resources, owner_of
+from chainfit_adapters.kubernetes.controller.lease import LeaseElection
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.observe import Cluster
-from chainfit_adapters.kubernetes.reflector import Reflector
-from chainfit_adapters.kubernetes.resources import Resources, owner_of
+from chainfit_adapters.kubernetes.observing.chains import Memo
+from chainfit_adapters.kubernetes.observing.nodes import Pod, read_node, read_pod
+from chainfit_adapters.kubernetes.observing.snapshot import Cluster
 from chainfit_adapters.load import Answers
 
 _LOAD_SECONDS = 15

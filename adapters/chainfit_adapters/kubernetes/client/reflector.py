@@ -15,7 +15,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from chainfit.controller.pacing import backoff
 from chainfit.errors import ChainfitError, PlatformError
-from chainfit_adapters.kubernetes.api import Api, Kind
+from chainfit_adapters.kubernetes.client.api import Api, Kind
 from chainfit_adapters.kubernetes.objects import Object, is_terminating
 from chainfit_adapters.transfer import ApiError
 

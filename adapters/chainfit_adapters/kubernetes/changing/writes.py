@@ -2,9 +2,7 @@
 
 from copy import deepcopy
 
-from chainfit_adapters.kubernetes.api import Api
-from chainfit_adapters.kubernetes.deployment import as_admitted, pin, runs_as
-from chainfit_adapters.kubernetes.manifests import acts_as, is_headless
+from chainfit_adapters.kubernetes.client.api import Api
 from chainfit_adapters.kubernetes.objects import (
     ADMITTED,
     FORMER,
@@ -17,6 +15,8 @@ from chainfit_adapters.kubernetes.objects import (
     labels_of,
     make,
 )
+from chainfit_adapters.kubernetes.rendering.deployment import as_admitted, pin, runs_as
+from chainfit_adapters.kubernetes.rendering.manifests import acts_as, is_headless
 from chainfit_adapters.transfer import ApiError
 
 _FORMER_WRITERS = frozenset(

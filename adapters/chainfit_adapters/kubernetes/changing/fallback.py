@@ -6,16 +6,25 @@ from dataclasses import replace
 from chainfit.model.placement import Placement
 from chainfit.model.quantity import CPU
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.api import Api
-from chainfit_adapters.kubernetes.deployment import is_rolled_out, runs_as
-from chainfit_adapters.kubernetes.locks import Locks
-from chainfit_adapters.kubernetes.manifests import chain_objects, routes_among, unrecorded_objects
+from chainfit_adapters.kubernetes.changing.locks import Locks
+from chainfit_adapters.kubernetes.changing.removal import read_namespace, remove_all_but
+from chainfit_adapters.kubernetes.changing.rollout import (
+    NotReadyError,
+    Rollouts,
+    instance_of,
+    pods_of,
+)
+from chainfit_adapters.kubernetes.changing.writes import is_current, set_route, write
+from chainfit_adapters.kubernetes.client.api import Api
 from chainfit_adapters.kubernetes.objects import Object, identity, is_shared
-from chainfit_adapters.kubernetes.records import decode
-from chainfit_adapters.kubernetes.removal import read_namespace, remove_all_but
+from chainfit_adapters.kubernetes.rendering.deployment import is_rolled_out, runs_as
+from chainfit_adapters.kubernetes.rendering.manifests import (
+    chain_objects,
+    routes_among,
+    unrecorded_objects,
+)
+from chainfit_adapters.kubernetes.rendering.records import decode
 from chainfit_adapters.kubernetes.requests import pod_requests
-from chainfit_adapters.kubernetes.rollout import NotReadyError, Rollouts, instance_of, pods_of
-from chainfit_adapters.kubernetes.writes import is_current, set_route, write
 
 
 def has_come_up(anchor: Object, api: Api) -> bool:

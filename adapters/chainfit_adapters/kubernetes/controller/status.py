@@ -14,7 +14,7 @@ from chainfit.controller.ports import Declaration, Interrupted, Report
 from chainfit.errors import ChainfitError
 from chainfit.model.names import short_name
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.api import SERVICE_CHAIN, Api, Kind
+from chainfit_adapters.kubernetes.client.api import SERVICE_CHAIN, Api, Kind
 from chainfit_adapters.kubernetes.objects import MANAGER, Object
 from chainfit_adapters.transfer import ApiError
 

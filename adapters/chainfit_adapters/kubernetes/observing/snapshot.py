@@ -11,8 +11,6 @@ from chainfit.model.placement import Placement
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host, Substrate
-from chainfit_adapters.kubernetes.chains import Memo, Namespace
-from chainfit_adapters.kubernetes.nodes import Pod, read_node, read_pod, with_pods
 from chainfit_adapters.kubernetes.objects import (
     API_VERSIONS,
     INSTANCE,
@@ -20,6 +18,8 @@ from chainfit_adapters.kubernetes.objects import (
     is_ours,
     labels_of,
 )
+from chainfit_adapters.kubernetes.observing.chains import Memo, Namespace
+from chainfit_adapters.kubernetes.observing.nodes import Pod, read_node, read_pod, with_pods
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
 from chainfit_adapters.kubernetes.requests import Amounts, add
 

@@ -1,6 +1,6 @@
 """The CustomResourceDefinition, from the model.
 
-    python -m chainfit_adapters.kubernetes.crd > deploy/base/crd.yaml
+    python -m chainfit_adapters.kubernetes.controller.crd > deploy/base/crd.yaml
 
 Unknown fields are kept rather than pruned, so that the controller can refuse a misspelt one instead
 of running a chain that means something else. Defaults stay in the model alone.
@@ -10,7 +10,7 @@ import sys
 
 from chainfit.files.writing import to_yaml
 from chainfit.model.chain import ServiceChain
-from chainfit_adapters.kubernetes.api import SERVICE_CHAIN
+from chainfit_adapters.kubernetes.client.api import SERVICE_CHAIN
 from chainfit_adapters.kubernetes.objects import Object
 
 _ANYTHING = {"x-kubernetes-preserve-unknown-fields": True}

@@ -8,9 +8,9 @@ from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.kubernetes import KubernetesSettings
 from chainfit.model.quantity import SECOND, show_duration
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.api import DEPLOYMENT, POD, Api, Kind
-from chainfit_adapters.kubernetes.deployment import is_rolled_out, pin_of, revision_of
+from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, POD, Api, Kind
 from chainfit_adapters.kubernetes.objects import Object
+from chainfit_adapters.kubernetes.rendering.deployment import is_rolled_out, pin_of, revision_of
 from chainfit_adapters.transfer import ApiError
 
 _NAMES_A_CALL = 50

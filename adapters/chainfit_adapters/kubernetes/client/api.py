@@ -14,7 +14,7 @@ import urllib3
 
 from chainfit.errors import PlatformError
 from chainfit.model.document import API_VERSION
-from chainfit_adapters.kubernetes.connection import Connection
+from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.objects import MANAGER, Object
 from chainfit_adapters.transfer import ApiError, read_body, retry_after
 

@@ -14,10 +14,10 @@ from http import HTTPStatus
 from chainfit.model.controller import ControllerSettings
 from chainfit.model.names import digest
 from chainfit.model.quantity import SECOND
-from chainfit_adapters.kubernetes.api import Api, Kind
-from chainfit_adapters.kubernetes.connection import Connection
+from chainfit_adapters.kubernetes.client.api import Api, Kind
+from chainfit_adapters.kubernetes.client.connection import Connection
+from chainfit_adapters.kubernetes.controller.custom_resources import SOURCE
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.resources import SOURCE
 from chainfit_adapters.transfer import ApiError
 
 LEASE = Kind("Lease", "coordination.k8s.io/v1", "leases")

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from http import HTTPStatus
 
-from chainfit_adapters.kubernetes.api import NODE, Api
-from chainfit_adapters.kubernetes.nodes import CORDONED, MARKED, is_cordoned, valid_marks
+from chainfit_adapters.kubernetes.client.api import NODE, Api
 from chainfit_adapters.kubernetes.objects import DRAINED, RELEASED, Object, labels_of
+from chainfit_adapters.kubernetes.observing.nodes import CORDONED, MARKED, is_cordoned, valid_marks
 from chainfit_adapters.transfer import ApiError
 
 Edit = Callable[[dict[str, str], bool], Object | None]

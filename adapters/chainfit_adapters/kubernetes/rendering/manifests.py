@@ -6,13 +6,6 @@ from typing import NamedTuple
 from chainfit.model.chain import ChainKey
 from chainfit.model.names import object_name
 from chainfit.model.placement import Placement
-from chainfit_adapters.kubernetes import records
-from chainfit_adapters.kubernetes.deployment import (
-    deployment,
-    instance_labels,
-    pin_of,
-    runs_as,
-)
 from chainfit_adapters.kubernetes.objects import (
     FORMER,
     NONE,
@@ -25,7 +18,14 @@ from chainfit_adapters.kubernetes.objects import (
     make,
     of_chain,
 )
-from chainfit_adapters.kubernetes.steering import Routes, Steering, entry_name, has_routes
+from chainfit_adapters.kubernetes.rendering import records
+from chainfit_adapters.kubernetes.rendering.deployment import (
+    deployment,
+    instance_labels,
+    pin_of,
+    runs_as,
+)
+from chainfit_adapters.kubernetes.steering.services import Routes, Steering, entry_name, has_routes
 
 
 class ChainObjects(NamedTuple):

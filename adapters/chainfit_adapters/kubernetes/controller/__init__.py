@@ -1,0 +1,1 @@
+"""What only the controller needs: caches, ServiceChain resources and leader election."""

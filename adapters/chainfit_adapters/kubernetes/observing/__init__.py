@@ -1,0 +1,1 @@
+"""Reading a cluster into a Snapshot: its nodes, its pods and the chains that run on it."""

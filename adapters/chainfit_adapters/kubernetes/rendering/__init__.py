@@ -1,0 +1,1 @@
+"""Turning a placement into Kubernetes objects. Nothing here talks to a cluster."""

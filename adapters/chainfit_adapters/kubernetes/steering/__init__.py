@@ -1,0 +1,1 @@
+"""Leading traffic from each instance of a chain to the next."""
