@@ -8,9 +8,10 @@ import time
 from dataclasses import replace
 from random import Random
 
+from chainfit.embedding.mending import mend_paths
+
 from chainfit import consolidate, plan
 from chainfit.embedding.ledger import Ledger
-from chainfit.embedding.mending import mend_paths
 from tests.builders import chain, cluster, function, host, settings
 from tests.cases import lightly_used
 

@@ -5,9 +5,9 @@ import networkx as nx
 import pytest
 
 from chainfit import Settings, plan
-from chainfit.embedding.berths import Berths
-from chainfit.embedding.draft import Draft
+from chainfit.embedding.candidates import Candidates
 from chainfit.embedding.ledger import Ledger
+from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.embedding.routing import Router
 from tests.benchmarks.optimality import compare
@@ -16,7 +16,7 @@ from tests.cases import random_chain, random_cluster
 
 
 def cheapest_by_enumeration(snapshot, wanted):
-    """Every shape, every berth for every node, and every simple path for every edge."""
+    """Every shape, every candidate for every node, and every simple path for every edge."""
     ledger = Ledger(snapshot)
     request, network = Request(wanted, ledger, Settings(), ledger.open), ledger.network
     graph = nx.Graph(
@@ -24,30 +24,32 @@ def cheapest_by_enumeration(snapshot, wanted):
     )
     router, best = Router(network), [float("inf")]
 
-    def extend(draft, options, into):
-        if draft.complete:
-            best[0] = draft.money
+    def extend(partial, options, into):
+        if partial.complete:
+            best[0] = partial.money
             return
-        node = len(draft.berths)
+        node = len(partial.candidates)
         for place in options[node].places():
             ends = [
-                (network.names[draft.berths[e.source].place], network.names[place])
+                (network.names[partial.candidates[e.source].place], network.names[place])
                 for e in into[node]
             ]
             ways = [
                 [(a,)] if a == b else list(map(tuple, nx.all_simple_paths(graph, a, b)))
                 for a, b in ends
             ]
-            for berth, paths in product(options[node].at(place), product(*ways)):
-                if (extended := draft.extended(berth, router, paths)) and extended.money < best[0]:
+            for candidate, paths in product(options[node].at(place), product(*ways)):
+                if (
+                    extended := partial.extended(candidate, router, paths)
+                ) and extended.money < best[0]:
                     extend(extended, options, into)
 
     ranges = {f.name: range(f.min_instances, f.most_instances + 1) for f in wanted.spec.functions}
     for composition, counts in product(request.compositions(), product(*ranges.values())):
         shape = request.shaper.shape(composition, dict(zip(ranges, counts, strict=True)))
         extend(
-            Draft(request, shape),
-            [Berths(request, shape, n) for n in shape.nodes],
+            PartialPlacement(request, shape),
+            [Candidates(request, shape, n) for n in shape.nodes],
             shape.edges_into(),
         )
     return best[0]

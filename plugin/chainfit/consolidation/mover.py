@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from chainfit.embedding.mending import ends_of
 from chainfit.embedding.network import Mask
+from chainfit.embedding.rerouting import ends_of
 from chainfit.embedding.routing import Router
 from chainfit.model.chain import ChainKey
 from chainfit.model.eligibility import host_filter

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from chainfit.embedding.mending import mend_paths
 from chainfit.embedding.network import Mask, Network, Vector
 from chainfit.embedding.pools import Member, Pool
+from chainfit.embedding.rerouting import reroute
 from chainfit.model.chain import ChainKey, ServiceChain
 from chainfit.model.eligibility import UNFILTERED, HostFilter
 from chainfit.model.placement import Instance, Placement
@@ -58,7 +58,7 @@ class Ledger:
             for key, offer in self.substrate.offer_at.items()
         }
         for placement in snapshot.chains:
-            self.add(mend_paths(placement, self.network))
+            self.add(reroute(placement, self.network))
         busy = {instance.host for _, instance in snapshot.instances()}
         for i, host in enumerate(hosts):
             if host.released and not host.down and not (host.schedulable and host.name in busy):

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from importlib import import_module
 
-from chainfit.embedding.draft import Embedding
+from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.request import Request
 
 _POLICIES = {
@@ -14,8 +14,8 @@ _POLICIES = {
     "masrn": "policies.masrn:Masrn",
     "bbe": "policies.bbe:Bbe",
     "mbbe": "policies.bbe:Mbbe",
-    "minv": "policies.blind:Minv",
-    "ranv": "policies.blind:Ranv",
+    "minv": "policies.shape_first:Minv",
+    "ranv": "policies.shape_first:Ranv",
     "exact": "policies.exact.policy:Exact",
 }
 

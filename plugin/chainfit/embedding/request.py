@@ -34,7 +34,7 @@ class Request:
     """Instances of `previous` that cannot stay where they are."""
     keeps_oversized: bool = False
     """Instances of `previous` that could be smaller stay as they are."""
-    hurried: bool = False
+    quick: bool = False
     """A trial, which may miss a placement that is hard to find."""
 
     def __post_init__(self) -> None:

@@ -17,7 +17,7 @@ _FOUND = "the hosts have room for its functions, but no placement was found"
 
 def trial(request: Request, chain: ServiceChain) -> Placement | None:
     """Where the adaptive policy, in a hurry, would put this variant of the chain."""
-    altered = replace(request, chain=chain, hurried=True)
+    altered = replace(request, chain=chain, quick=True)
     embedding = Adaptive().embed(altered)
     return embedding.placement(altered) if embedding else None
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from chainfit.embedding.draft import Embedding
 from chainfit.embedding.figures import figures_of
 from chainfit.embedding.ledger import Ledger
+from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.policy import Policy, Refusal, policy_named
 from chainfit.embedding.pools import Pool
 from chainfit.embedding.request import Request

@@ -1,6 +1,6 @@
 """What an embedding does to instances that run. To be asked before it is booked."""
 
-from chainfit.embedding.draft import Embedding
+from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.pools import Pool
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import Resources
@@ -11,11 +11,11 @@ def restarted(request: Request, embedding: Embedding) -> tuple[str, ...]:
     if not (request.previous or request.ledger.pools):
         return ()
     resized, found = _resized_pools(request, embedding), []
-    for node, berth in zip(embedding.shape.nodes, embedding.berths, strict=True):
+    for node, candidate in zip(embedding.shape.nodes, embedding.candidates, strict=True):
         old = request.former_instance(node)
-        if berth.pool in resized:
-            found.append(berth.pool)
-        elif berth.kind == "start" and old and old.name == node.name and node.load is None:
+        if candidate.pool in resized:
+            found.append(candidate.pool)
+        elif candidate.kind == "start" and old and old.name == node.name and node.load is None:
             found.append(node.name)
     return tuple(found)
 
@@ -28,8 +28,12 @@ def retired(request: Request, embedding: Embedding) -> list[tuple[str, Resources
     ledger, namespace = request.ledger, request.chain.key.namespace
     if ledger.platform.changes == "in-place":
         return []
-    placed = zip(embedding.shape.nodes, embedding.berths, strict=True)
-    staying = {berth.pool or node.name for node, berth in placed if berth.kind in ("keep", "join")}
+    placed = zip(embedding.shape.nodes, embedding.candidates, strict=True)
+    staying = {
+        candidate.pool or node.name
+        for node, candidate in placed
+        if candidate.kind in ("keep", "join")
+    }
     leaving = [
         (instance.host, instance.resources)
         for instance in (request.previous.instances if request.previous else ())
@@ -42,10 +46,10 @@ def retired(request: Request, embedding: Embedding) -> list[tuple[str, Resources
 def _resized_pools(request: Request, embedding: Embedding) -> dict[str, Pool]:
     ledger, namespace = request.ledger, request.chain.key.namespace
     return {
-        berth.pool: pool
-        for berth in embedding.berths
+        candidate.pool: pool
+        for candidate in embedding.candidates
         if ledger.platform.changes == "surge"
-        and (pool := ledger.pools.get((namespace, berth.pool)))
-        and pool.resources != berth.resources
-        and (namespace, berth.pool) not in ledger.unstarted
+        and (pool := ledger.pools.get((namespace, candidate.pool)))
+        and pool.resources != candidate.resources
+        and (namespace, candidate.pool) not in ledger.unstarted
     }

@@ -1,6 +1,7 @@
 """A beam search that places a shape node by node, on any network.
 
-Drafts are ranked by their score so far plus an estimate of the rest: the cheapest way to finish if
+Partial placements are ranked by their score so far plus an estimate of the rest:
+the cheapest way to finish if
 the chain's own instances never got in each other's way. That is found backwards along the chain,
 with one shortest-path search a node, and with it a narrow beam is enough.
 """
@@ -12,19 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from chainfit.embedding.adaptive.scoring import Scoring
-from chainfit.embedding.draft import Draft
 from chainfit.embedding.network import Vector
+from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.embedding.routing import Router
 from chainfit.shaping.shape import Edge, Shape
 
 TRIES_PER_SLOT = 8
 MAX_WORK = 20_000
-"""Drafts times edges. Very large shapes get a narrower beam."""
+"""Partial placements times edges. Very large shapes get a narrower beam."""
 
 
 class Scored(NamedTuple):
-    draft: Draft
+    partial: PartialPlacement
     score: float
     ahead: float = 0
     """The estimate for what is not placed yet."""
@@ -39,37 +40,39 @@ class Beam:
         self._own = [options.best for options in self._options]
         self._slack: list[tuple[str, list[Vector]]] | None = None
         self.steps = 0
-        """Work done, in drafts built or their like."""
+        """Work done, in partial placements built or their like."""
         self.held_back = False
-        """Whether a limit on hops or delay has ruled out a draft."""
+        """Whether a limit on hops or delay has ruled out a partial placement."""
 
     def search(self, router: Router, width: int, bound: float = math.inf) -> Scored | None:
-        """The best complete draft found, unless its score could not be under `bound`."""
+        """The best complete placement found, unless its score could not be under `bound`."""
         if self._slack is None and self._least_score() < bound:
             self._slack = self._limit(router)  # which rules out places, and so may raise that score
         if self._slack is None or self._least_score() >= bound:
             return None
         width = max(1, min(width, MAX_WORK // (len(self._shape.edges) + len(self._shape.nodes))))
         onward, ahead = self._estimates(router)
-        beam = [Scored(Draft(self._request, self._shape), 0)]
+        beam = [Scored(PartialPlacement(self._request, self._shape), 0)]
         for node in range(len(self._shape.nodes)):
             settled = [
-                s.ahead - sum(onward[e][s.draft.berths[e.source].place] for e in self._into[node])
+                s.ahead
+                - sum(onward[e][s.partial.candidates[e.source].place] for e in self._into[node])
                 for s in beam
             ]
             ranks = self._ranks(beam, node, router) + (self._own[node] + ahead[node])
             ranks += np.array([[s.score + rest] for s, rest in zip(beam, settled, strict=True)])
             children: list[Scored] = []
             self.steps += len(beam) * (1 + self._size // 50)
-            # The ranks do not know which hosts a draft has filled itself, and those rank first.
-            tries = width * TRIES_PER_SLOT + sum(len(set(s.draft.hosts())) for s in beam)
+            # The ranks do not know which hosts the chain itself has filled, which rank first.
+            tries = width * TRIES_PER_SLOT + sum(len(set(s.partial.hosts())) for s in beam)
             for row, place in _best_cells(ranks, tries, bound):
                 estimate = settled[row] + ahead[node][place]
-                for draft, score in self._extensions(beam[row], node, place, router):
+                for partial, score in self._extensions(beam[row], node, place, router):
                     if all(
-                        getattr(draft, used)[-1] <= most[node][place] for used, most in self._slack
+                        getattr(partial, used)[-1] <= most[node][place]
+                        for used, most in self._slack
                     ):
-                        children.append(Scored(draft, score, estimate))
+                        children.append(Scored(partial, score, estimate))
                     else:
                         self.held_back = True
                 if len(children) >= width:
@@ -84,29 +87,29 @@ class Beam:
 
     def _extensions(
         self, parent: Scored, node: int, place: int, router: Router
-    ) -> Iterator[tuple[Draft, float]]:
+    ) -> Iterator[tuple[PartialPlacement, float]]:
         self.steps += 1 + len(self._into[node])
-        for berth in self._options[node].berths.at(place):
-            if draft := parent.draft.extended(berth, router, limits=False):
-                starts = berth.kind == "start"
+        for candidate in self._options[node].candidates.at(place):
+            if partial := parent.partial.extended(candidate, router, limits=False):
+                starts = candidate.kind == "start"
                 own = (
                     self._options[node].starting[place]
                     if starts
-                    else self._scoring.of_existing(berth)
+                    else self._scoring.of_existing(candidate)
                 )
-                yield draft, parent.score + float(own) + draft.length - parent.draft.length
+                yield partial, parent.score + float(own) + partial.length - parent.partial.length
 
     def _ranks(self, beam: list[Scored], node: int, router: Router) -> Vector:
-        """For each draft and place, the length of the paths into `node`; infinite if ruled out."""
+        """By beam entry and place, the length of the paths into `node`; infinite if ruled out."""
         ledger, spread = self._request.ledger, self._request.chain.spec.spread
         ranks = np.zeros((len(beam), self._size))
         for edge in self._into[node]:
-            router.explore((s.draft.berths[edge.source].place for s in beam), edge.bps)
-        for row, (draft, _, _) in zip(ranks, beam, strict=True):
+            router.explore((s.partial.candidates[edge.source].place for s in beam), edge.bps)
+        for row, (partial, _, _) in zip(ranks, beam, strict=True):
             for edge in self._into[node]:
-                row += router.distances(draft.berths[edge.source].place, edge.bps)
+                row += router.distances(partial.candidates[edge.source].place, edge.bps)
             if spread != "none" and self._shape.nodes[node].role != "end":
-                hosts = draft.hosts()
+                hosts = partial.hosts()
                 if spread == "rack":
                     hosts = np.flatnonzero(np.isin(ledger.rack_of, ledger.rack_of[hosts])).tolist()
                 row[hosts] = np.inf
@@ -132,7 +135,7 @@ class Beam:
         return onward, ahead
 
     def _limit(self, router: Router) -> list[tuple[str, list[Vector]]]:
-        """For each limit, the most that a draft may have used when a node ends at each place."""
+        """For each limit, the most that may have been used when a node ends at each place."""
         spec, network, nodes = self._request.chain.spec, router.network, self._shape.nodes
         limits = [
             ("hops", spec.max_hops, np.ones(network.routable), False),

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chainfit.embedding.adaptive.assignment import Assignment, with_balancers
 from chainfit.embedding.adaptive.counts import fewest_that_fit
-from chainfit.embedding.adaptive.layout import Layout, with_balancers
 from chainfit.embedding.adaptive.waste import Waste
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function, Workload
@@ -32,7 +32,7 @@ class _Item(NamedTuple):
     bins: list[int]
 
 
-def pack(request: Request, composition: Composition) -> Layout | None:
+def pack(request: Request, composition: Composition) -> Assignment | None:
     packer = Packer(request, composition)
     return packer.run(split=False) or packer.run(split=True)
 
@@ -77,12 +77,12 @@ class Packer:
             self._free[resource] = self._request.ledger.free(resource)[self._hosts].tolist()
         return self._free[resource]
 
-    def run(self, split: bool) -> Layout | None:
+    def run(self, split: bool) -> Assignment | None:
         if split and all(f.min_instances == f.most_instances for f, _, _ in self._items):
             return None
         if not all(self._has_room_alone(item) for item in self._items):
             return None
-        small = len(self._request.hosts) <= SMALL_CLUSTER and not self._request.hurried
+        small = len(self._request.hosts) <= SMALL_CLUSTER and not self._request.quick
         self._steps, self._split = MAX_STEPS_IF_SMALL if small else MAX_STEPS, split
         return self._place(0)
 
@@ -127,7 +127,7 @@ class Packer:
                 break
         return waste
 
-    def _place(self, position: int) -> Layout | None:
+    def _place(self, position: int) -> Assignment | None:
         if position == len(self._items):
             return self._finish()
         if not self._enough_cpu(position):
@@ -207,7 +207,7 @@ class Packer:
     def _interchangeable(self) -> bool:
         return all(len(item.bins) == len(self._hosts) for item in self._items)
 
-    def _finish(self) -> Layout | None:
+    def _finish(self) -> Assignment | None:
         self._steps -= 10
         hosts = {name: [self._hosts[b] for b in bins] for name, bins in self._chosen.items()}
         return with_balancers(self._request, self._composition, hosts)

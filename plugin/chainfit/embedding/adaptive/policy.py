@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from chainfit.embedding.adaptive.keeping import as_it_runs
-from chainfit.embedding.adaptive.layout import Layout, connected_hosts, with_balancers
+from chainfit.embedding.adaptive.assignment import Assignment, connected_hosts, with_balancers
+from chainfit.embedding.adaptive.local_search import improved
 from chainfit.embedding.adaptive.packing import Packer, pack
-from chainfit.embedding.adaptive.runs import Runs
 from chainfit.embedding.adaptive.search import ShapeSearch
-from chainfit.embedding.adaptive.tidying import tidied
-from chainfit.embedding.draft import Embedding
+from chainfit.embedding.adaptive.segments import Segments
+from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
+from chainfit.embedding.reuse import as_it_runs
 from chainfit.model.quantity import CPU
 from chainfit.shaping.layers import may_run_in_parallel
 from chainfit.shaping.traffic import Composition, serial
@@ -33,10 +33,10 @@ class Adaptive(Policy):
             return ShapeSearch(request).run() or _in_other_orders(request)
         found, hosts_have_room = [], False
         for order in request.orders():
-            for layout in _layouts(request, serial(order)):
-                embedding, hosts_have_room = layout.embedding(request), True
+            for assignment in _assignments(request, serial(order)):
+                embedding, hosts_have_room = assignment.embedding(request), True
                 if request.ledger.network.has_room_for(embedding.links()):
-                    found.append((layout, embedding))
+                    found.append((assignment, embedding))
                     break
         if len(found) > 1:
             found.sort(key=lambda pair: _burden(request, pair[0]))
@@ -49,10 +49,10 @@ class Adaptive(Policy):
 def _in_other_orders(request: Request) -> Embedding | None:
     """Orders that carry more traffic are better than a rejection."""
     limit = request.settings.max_orders
-    if request.chain.spec.order == "fixed" or request.hurried or limit == 1:
+    if request.chain.spec.order == "fixed" or request.quick or limit == 1:
         return None
     settings = request.settings.model_copy(update={"max_orders": MORE_ORDERS * limit})
-    return ShapeSearch(replace(request, settings=settings, hurried=True)).run()
+    return ShapeSearch(replace(request, settings=settings, quick=True)).run()
 
 
 def _is_plain(request: Request) -> bool:
@@ -69,33 +69,33 @@ def _is_plain(request: Request) -> bool:
     )
 
 
-def _layouts(request: Request, composition: Composition) -> Iterator[Layout]:
+def _assignments(request: Request, composition: Composition) -> Iterator[Assignment]:
     """The best first. Each later one takes longer to find."""
     least = sum(cpu for _, cpu in request.shaper.demands(composition))
     if least > request.ledger.free(CPU).clip(min=0).sum(where=request.hosts):
         return
-    runs = Runs.of(request, composition)
+    runs = Segments.of(request, composition)
     peak = max(item.inbound for item in runs.items)
     connected = connected_hosts(request, peak)
     within_ports, packer = replace(request, hosts=connected), None
     whole = with_balancers(request, composition, runs.lay(connected, split=False))
     if whole is None:
         packer = Packer(within_ports, composition)
-        whole = tidied(within_ports, packer.run(split=False))
+        whole = improved(within_ports, packer.run(split=False))
     if whole and whole.traffic(request)[0] <= CROSSINGS_TOLERATED * peak:
         yield whole
     split = with_balancers(request, composition, runs.lay(connected, split=True))
     if split and split.traffic(request)[0] >= peak:
-        split = tidied(within_ports, split)
+        split = improved(within_ports, split)
     split_first = whole and split and _splitting_pays(request, whole, split, peak)
     yield from filter(None, (split, whole) if split_first else (whole, split))
-    if packer and (tight := tidied(within_ports, packer.run(split=True))):
+    if packer and (tight := improved(within_ports, packer.run(split=True))):
         yield tight
     if packer is None or (connected != request.hosts).any():
-        yield from filter(None, [tidied(request, pack(request, composition))])
+        yield from filter(None, [improved(request, pack(request, composition))])
 
 
-def _splitting_pays(request: Request, whole: Layout, split: Layout, peak: float) -> bool:
+def _splitting_pays(request: Request, whole: Assignment, split: Assignment, peak: float) -> bool:
     """The more hosts have only scraps left, the less an instance that uses one up has to save."""
     saved = (whole.traffic(request)[0] - split.traffic(request)[0]) / max(peak, 1)
     extra = sum(split.shape.counts().values()) - sum(whole.shape.counts().values())
@@ -103,7 +103,7 @@ def _splitting_pays(request: Request, whole: Layout, split: Layout, peak: float)
     return phi * saved > (1 - phi) * extra * INSTANCE_IN_CROSSINGS
 
 
-def _burden(request: Request, layout: Layout) -> tuple[int, ...]:
-    nodes = layout.shape.nodes
+def _burden(request: Request, assignment: Assignment) -> tuple[int, ...]:
+    nodes = assignment.shape.nodes
     cpu = sum(node.resources[CPU] for node in nodes)
-    return len(nodes), cpu, *layout.traffic(request), sum(node.inbound for node in nodes)
+    return len(nodes), cpu, *assignment.traffic(request), sum(node.inbound for node in nodes)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chainfit.embedding.berths import ADD, MOVE, RESTART, Berth, Berths
-from chainfit.embedding.draft import Draft
+from chainfit.embedding.candidates import ADD, MOVE, RESTART, Candidate, Candidates
 from chainfit.embedding.network import Vector
+from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU, MBPS
 from chainfit.shaping.shape import Node, Shape
@@ -31,11 +31,11 @@ CROWDING_OUT = 0.25
 
 
 class Options(NamedTuple):
-    berths: Berths
+    candidates: Candidates
     starting: Vector
     """The score of a new instance, for each host."""
     best: Vector
-    """The score of the best berth, for each node of the network."""
+    """The score of the best candidate, for each node of the network."""
 
 
 class Scoring:
@@ -61,12 +61,15 @@ class Scoring:
         neighbours = shape.stages if self._request.previous else ()
         key = (node.name, *node.resources.items(), node.inbound, node.load, neighbours)
         if key not in self._options:
-            berths = Berths(self._request, shape, node)
-            starting, best = self._of_starting(berths), np.full(len(self._network.names), np.inf)
+            candidates = Candidates(self._request, shape, node)
+            starting, best = (
+                self._of_starting(candidates),
+                np.full(len(self._network.names), np.inf),
+            )
             best[: len(starting)] = starting
-            for place, existing in berths.existing.items():
+            for place, existing in candidates.existing.items():
                 best[place] = min(best[place], *map(self.of_existing, existing))
-            self._options[key] = Options(berths, starting, best)
+            self._options[key] = Options(candidates, starting, best)
         return self._options[key]
 
     def lengths(self, bps: int, haste: float = 0) -> Vector:
@@ -86,28 +89,28 @@ class Scoring:
     def _crowding(self, shares_of_free: Vector) -> Vector:
         return CROWDING_OUT * self._request.chain.spec.revenue * shares_of_free**2
 
-    def money(self, draft: Draft) -> float:
+    def money(self, partial: PartialPlacement) -> float:
         """What it pays, and the revenue that it may crowd out."""
-        free = self._network.free[list(draft.traffic)].clip(min=1)
-        crowding = self._crowding(np.array(list(draft.traffic.values())) / free).sum()
-        return float(f"{draft.money + crowding * bool(self.per_money):.9g}")
+        free = self._network.free[list(partial.traffic)].clip(min=1)
+        crowding = self._crowding(np.array(list(partial.traffic.values())) / free).sum()
+        return float(f"{partial.money + crowding * bool(self.per_money):.9g}")
 
-    def _of_starting(self, berths: Berths) -> Vector:
+    def _of_starting(self, candidates: Candidates) -> Vector:
         """For each host. Among equals, the fullest that fits."""
-        ledger, cpu = self._request.ledger, berths.node.resources.get(CPU, 0)
-        if berths.node.workload is None:
+        ledger, cpu = self._request.ledger, candidates.node.resources.get(CPU, 0)
+        if candidates.node.workload is None:
             return np.full(len(ledger.hosts), np.inf)
         left = (ledger.free(CPU) - cpu) / self._capacity
         scores = CPU_LEFT * left + WAKING * ledger.released
         scores += NEW_INSTANCE + CPU_TAKEN * cpu / self._capacity.max()
-        scores += self.per_money * berths.start(0).price
+        scores += self.per_money * candidates.start(0).price
         if self._request.previous:
-            scores += DISRUPTION * (ADD if berths.home is None else MOVE)
-            if berths.home is not None:
-                scores[berths.home] -= DISRUPTION * (MOVE - RESTART)
-            displacing = ledger.free(CPU) - cpu < self._cpu_of_others(berths.node)
+            scores += DISRUPTION * (ADD if candidates.home is None else MOVE)
+            if candidates.home is not None:
+                scores[candidates.home] -= DISRUPTION * (MOVE - RESTART)
+            displacing = ledger.free(CPU) - cpu < self._cpu_of_others(candidates.node)
             scores += DISPLACING * displacing
-        return np.where(berths.startable, scores, np.inf)
+        return np.where(candidates.startable, scores, np.inf)
 
     def _cpu_of_others(self, node: Node) -> Vector:
         """By host, what the chain's other instances need again out of the room that it frees."""
@@ -119,10 +122,10 @@ class Scoring:
                     needed[ledger.index[instance.host]] += instance.resources.get(CPU, 0)
         return needed
 
-    def of_existing(self, berth: Berth) -> float:
+    def of_existing(self, candidate: Candidate) -> float:
         taken = (
-            CPU_TAKEN * berth.takes.get(CPU, 0) / self._capacity.max()
-            if berth.kind == "join"
+            CPU_TAKEN * candidate.takes.get(CPU, 0) / self._capacity.max()
+            if candidate.kind == "join"
             else 0
         )
-        return float(DISRUPTION * berth.disruption + self.per_money * berth.price + taken)
+        return float(DISRUPTION * candidate.disruption + self.per_money * candidate.price + taken)

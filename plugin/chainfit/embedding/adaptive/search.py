@@ -1,20 +1,20 @@
 """The search over shapes: which orders, layers and counts are given to the beam."""
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
-from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 from chainfit.embedding.adaptive import counts as counting
 from chainfit.embedding.adaptive.beam import Beam
-from chainfit.embedding.adaptive.itinerary import order_by_place
-from chainfit.embedding.adaptive.keeping import running_composition, running_order
+from chainfit.embedding.adaptive.order_by_place import order_by_place
 from chainfit.embedding.adaptive.packing import pack
 from chainfit.embedding.adaptive.scoring import DISRUPTION, MONEY, Scoring
-from chainfit.embedding.berths import REMOVE, REWIRE
-from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.candidates import REMOVE, REWIRE
+from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.request import Request
+from chainfit.embedding.reuse import running_composition, running_order
 from chainfit.embedding.routing import Router
 from chainfit.shaping.layers import stage_names
 from chainfit.shaping.traffic import Composition
@@ -39,9 +39,9 @@ class Merit(NamedTuple):
     score: float
 
 
-class Candidate(NamedTuple):
+class Solution(NamedTuple):
     merit: Merit
-    draft: Draft
+    partial: PartialPlacement
     composition: Composition
 
 
@@ -51,18 +51,18 @@ class ShapeSearch:
         spec, network = request.chain.spec, request.ledger.network
         limited = spec.max_hops is not None or spec.max_delay is not None
         self._routers = [
-            Router(network, partial(self._scoring.lengths, haste=haste))
+            Router(network, functools.partial(self._scoring.lengths, haste=haste))
             for haste in (HASTE if limited else HASTE[:1])
         ]
         self._compositions = self._worth_trying()
         self._layered = any(len(stage) > 1 for way in self._compositions for stage in way)
         self._priced = self._scoring.per_money > 0
-        self._small = len(network.names) <= SMALL_NETWORK and not request.hurried
+        self._small = len(network.names) <= SMALL_NETWORK and not request.quick
         self._thorough = self._small and self._priced
-        self._steps_left = MAX_STEPS // (25 if request.hurried else 1)
+        self._steps_left = MAX_STEPS // (25 if request.quick else 1)
         self._reserve = self._steps_left // 2
         self._tried: set[object] = set()
-        self._best: Candidate | None = None
+        self._best: Solution | None = None
 
     def _worth_trying(self) -> list[Composition]:
         request = self._request
@@ -85,14 +85,14 @@ class ShapeSearch:
             self._try(way, [*before, counts], max(width, MEDIUM) if branching else width)
         if self._best is None:
             self._try_harder(least)
-        if self._best and not request.hurried and (request.previous or self._thorough):
+        if self._best and not request.quick and (request.previous or self._thorough):
             self._refine(least, width)
-        return self._best.draft.embedding() if self._best else None
+        return self._best.partial.embedding() if self._best else None
 
     def _try_harder(self, least: list[tuple[Composition, dict[str, int]]]) -> None:
         """A wider beam, then ever more instances, then the counts that the fragments suggest."""
         request, width = self._request, WIDE if self._small else NARROW
-        for way, counts in () if request.hurried else least:
+        for way, counts in () if request.quick else least:
             self._try(way, [counts], WIDE)
         finer = [(way, counting.finer_counts(request, counts)) for way, counts in least]
         for _ in range(max(MAX_SHAPES // len(least) // (1 if self._small else 8), 1)):
@@ -121,7 +121,7 @@ class ShapeSearch:
             best = self._best
             assert best is not None
             if best.merit.disruption or best.merit.money:
-                options = counting.one_more(request, best.draft.shape.counts())
+                options = counting.one_more(request, best.partial.shape.counts())
                 self._try(best.composition, islice(options, MAX_SHAPES), width)
 
     def _try(self, composition: Composition, options: Iterable[dict[str, int]], width: int) -> None:
@@ -138,32 +138,32 @@ class ShapeSearch:
                 router, width, self._bound() if router is self._routers[0] else math.inf
             )
             if found:
-                merit = self._merit(found.draft, found.score)
+                merit = self._merit(found.partial, found.score)
                 if self._best is None or merit < self._best.merit:
-                    self._best = Candidate(merit, found.draft, composition)
+                    self._best = Solution(merit, found.partial, composition)
             if not beam.held_back or (found and not self._priced):
                 break
         self._steps_left -= beam.steps
 
     def _bound(self) -> float:
-        """A score above which a draft must be dearer than the best so far."""
+        """A score above which a partial placement must be dearer than the best so far."""
         if self._best is None or not self._priced or self._request.previous:
             return math.inf
         return self._best.merit.money * self._scoring.per_money + 0.05 * MONEY
 
-    def _merit(self, draft: Draft, score: float) -> Merit:
-        nodes, previous = draft.shape.nodes, self._request.previous
-        disruption = float(sum(berth.disruption for berth in draft.berths))
+    def _merit(self, partial: PartialPlacement, score: float) -> Merit:
+        nodes, previous = partial.shape.nodes, self._request.previous
+        disruption = float(sum(candidate.disruption for candidate in partial.candidates))
         score -= disruption * DISRUPTION
         if previous:
             staying = sum(self._request.former_instance(node) is not None for node in nodes)
             disruption += REMOVE * (len(previous.instances) - staying)
-            disruption += REWIRE * _is_rearranged(previous.stages, draft.shape.stages)
+            disruption += REWIRE * _is_rearranged(previous.stages, partial.shape.stages)
         return Merit(
             disruption,
-            self._scoring.money(draft),
+            self._scoring.money(partial),
             sum(node.role == "function" for node in nodes),
-            max(draft.delays) if self._layered else 0,
+            max(partial.delays) if self._layered else 0,
             score,
         )
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from chainfit.embedding.berths import Berths
-from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.candidates import Candidates
+from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.policies.greedy import embed_greedily
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
@@ -26,11 +26,11 @@ class Baseline(Policy):
         rack_of = ledger.rack_of
         ranked = np.lexsort((-ledger.free(CPU), rack_of, -_free_uplinks(request)[rack_of]))
 
-        def ranking(draft: Draft, berths: Berths) -> Iterator[int]:
-            possible = berths.startable.copy()
-            possible[list(berths.existing)] = True
+        def ranking(partial: PartialPlacement, candidates: Candidates) -> Iterator[int]:
+            possible = candidates.startable.copy()
+            possible[list(candidates.existing)] = True
             hosts = ranked[possible[ranked]]
-            for last in draft.hosts()[-1:]:
+            for last in partial.hosts()[-1:]:
                 yield last
                 yield from hosts[rack_of[hosts] == rack_of[last]].tolist()
             yield from hosts.tolist()

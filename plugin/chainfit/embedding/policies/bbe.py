@@ -5,9 +5,9 @@ from itertools import groupby, islice, product
 
 import networkx as nx
 
-from chainfit.embedding.berths import Berths
-from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.candidates import Candidates
 from chainfit.embedding.network import Path
+from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.policies.layered import cheapest_paths, layered_shape
 from chainfit.embedding.policy import Policy, Refusal
 from chainfit.embedding.request import Request
@@ -36,8 +36,8 @@ class _Search:
         self._request, self._shape, self._mini = request, shape, mini
         self._limits, self._network = request.settings.bbe, request.ledger.network
         self._router, self._into = cheapest_paths(request), shape.edges_into()
-        self._berths = [Berths(request, shape, node) for node in shape.nodes]
-        self._places = [set(berths.places()) for berths in self._berths]
+        self._berths = [Candidates(request, shape, node) for node in shape.nodes]
+        self._places = [set(candidates.places()) for candidates in self._berths]
         self._graph = nx.Graph(
             (a.tail, a.head) for a in self._network.arcs[: self._network.routable]
         )
@@ -45,20 +45,20 @@ class _Search:
         self._built = 0
 
     def run(self) -> Embedding | None:
-        drafts, layers = [Draft(self._request, self._shape)], self._layers()
+        partials, layers = [PartialPlacement(self._request, self._shape)], self._layers()
         for layer in layers:
-            drafts = [
+            partials = [
                 done
-                for draft in drafts
+                for partial in partials
                 if not self._spent(len(layers))
-                for done in self._through(draft, layer)
+                for done in self._through(partial, layer)
             ]
-            drafts.sort(key=_cost)
+            partials.sort(key=_cost)
             self._built = 0 if self._mini else self._built
-        return drafts[0].embedding() if drafts else None
+        return partials[0].embedding() if partials else None
 
     def _spent(self, layers: int) -> bool:
-        """MBBE extends the cheapest drafts first, and drops the rest past a layer's share."""
+        """MBBE extends the cheapest first, and drops the rest past a layer's share."""
         return self._mini and self._built > self._limits.max_candidates // (10 * layers)
 
     def _layers(self) -> list[list[int]]:
@@ -67,16 +67,18 @@ class _Search:
         by_stage = groupby(range(len(nodes)), lambda i: stage_of.get(nodes[i].function, -1 - i))
         return [list(layer) for _, layer in by_stage]
 
-    def _through(self, draft: Draft, layer: list[int]) -> list[Draft]:
+    def _through(self, partial: PartialPlacement, layer: list[int]) -> list[PartialPlacement]:
         if self._shape.nodes[layer[0]].role == "end":
-            return list(self._assignments(draft, [sorted(self._places[layer[0]])], None))
-        starts = [draft.berths[-1].place] if draft.berths else sorted(self._places[layer[0]])
-        found: list[Draft] = []
+            return list(self._assignments(partial, [sorted(self._places[layer[0]])], None))
+        starts = (
+            [partial.candidates[-1].place] if partial.candidates else sorted(self._places[layer[0]])
+        )
+        found: list[PartialPlacement] = []
         for start in starts[: self._limits.max_searched]:
             most = self._limits.max_searched if self._mini else len(self._graph)
             # The first set that has every function may lack the room, so the search goes on.
             for forward in self._covering(self._graph, start, layer, most):
-                if ways := self._within(draft, layer, forward):
+                if ways := self._within(partial, layer, forward):
                     found += ways
                     break
         return found
@@ -93,13 +95,15 @@ class _Search:
             if len(reached) >= most:
                 return
 
-    def _within(self, draft: Draft, layer: list[int], forward: set[int]) -> list[Draft]:
+    def _within(
+        self, partial: PartialPlacement, layer: list[int], forward: set[int]
+    ) -> list[PartialPlacement]:
         region, found = self._graph.subgraph(forward), []
         for last in sorted(self._places[layer[-1]] & forward):
             for backward in self._covering(region, last, layer, len(forward)):
                 choices = [*(sorted(self._places[node] & backward) for node in layer[:-1]), [last]]
                 ways = sorted(
-                    self._assignments(draft, choices, None if self._mini else region), key=_cost
+                    self._assignments(partial, choices, None if self._mini else region), key=_cost
                 )
                 found += ways[: self._limits.max_kept] if self._mini else ways
                 if ways or len(layer) == 1:
@@ -107,18 +111,18 @@ class _Search:
         return found
 
     def _assignments(
-        self, draft: Draft, choices: Sequence[list[int]], region: nx.Graph | None
-    ) -> Iterator[Draft]:
+        self, partial: PartialPlacement, choices: Sequence[list[int]], region: nx.Graph | None
+    ) -> Iterator[PartialPlacement]:
         """Every way to put the next nodes on these places, by every shortest path in `region`."""
         if not choices:
-            yield draft
+            yield partial
             return
-        node = len(draft.berths)
+        node = len(partial.candidates)
         for place in choices[0]:
-            for berth, paths in (
+            for candidate, paths in (
                 (b, p)
                 for b in self._berths[node].at(place)
-                for p in self._routes(draft, place, region)
+                for p in self._routes(partial, place, region)
             ):
                 self._built += 1
                 if self._built > self._limits.max_candidates:
@@ -128,13 +132,15 @@ class _Search:
                         f"bbe would have to build more than {self._limits.max_candidates:,} "
                         "partial solutions; use mbbe or adaptive, or raise bbe.maxCandidates"
                     )
-                if extended := draft.extended(berth, self._router, paths):
+                if extended := partial.extended(candidate, self._router, paths):
                     yield from self._assignments(extended, choices[1:], region)
 
     def _routes(
-        self, draft: Draft, place: int, region: nx.Graph | None
+        self, partial: PartialPlacement, place: int, region: nx.Graph | None
     ) -> Iterable[Sequence[Path] | None]:
-        sources = [draft.berths[edge.source].place for edge in self._into[len(draft.berths)]]
+        sources = [
+            partial.candidates[edge.source].place for edge in self._into[len(partial.candidates)]
+        ]
         if region is None or not all(source in region for source in sources):
             return [None]
         names = self._network.names
@@ -144,5 +150,5 @@ class _Search:
         )
 
 
-def _cost(draft: Draft) -> tuple[float, float]:
-    return draft.money, draft.length
+def _cost(partial: PartialPlacement) -> tuple[float, float]:
+    return partial.money, partial.length

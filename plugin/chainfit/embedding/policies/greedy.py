@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable
 
-from chainfit.embedding.berths import Berths
-from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.candidates import Candidates
+from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.embedding.routing import Router
 from chainfit.shaping.shape import Shape
 
-Ranking = Callable[[Draft, Berths], Iterable[int]]
+Ranking = Callable[[PartialPlacement, Candidates], Iterable[int]]
 """The places to try for the next instance, best first."""
 
 
@@ -18,30 +18,30 @@ def embed_greedily(
     """End points with a choice of places take the first from which the chain can be completed."""
     if shape is None:
         return None
-    options = [Berths(request, shape, node) for node in shape.nodes]
-    starts = [Draft(request, shape)]
+    options = [Candidates(request, shape, node) for node in shape.nodes]
+    starts = [PartialPlacement(request, shape)]
     if shape.nodes[0].role == "end":
         entries = options[0].at
         starts = [
             d for p in options[0].places() if (d := starts[0].extended(entries(p)[0], router))
         ]
     for start in starts:
-        draft: Draft | None = start
-        while draft and not draft.complete:
-            draft = _first_that_works(draft, options[len(draft.berths)], router, ranking)
-        if draft:
-            return draft.embedding()
+        partial: PartialPlacement | None = start
+        while partial and not partial.complete:
+            partial = _first_that_works(partial, options[len(partial.candidates)], router, ranking)
+        if partial:
+            return partial.embedding()
     return None
 
 
 def _first_that_works(
-    draft: Draft, berths: Berths, router: Router, ranking: Ranking
-) -> Draft | None:
-    if berths.node.role == "end":
-        exits = (draft.extended(berths.at(place)[0], router) for place in berths.places())
+    partial: PartialPlacement, candidates: Candidates, router: Router, ranking: Ranking
+) -> PartialPlacement | None:
+    if candidates.node.role == "end":
+        exits = (partial.extended(candidates.at(place)[0], router) for place in candidates.places())
         return min(filter(None, exits), key=lambda done: done.length, default=None)
-    for place in ranking(draft, berths):
-        for berth in sorted(berths.at(place), key=lambda berth: berth.price):
-            if extended := draft.extended(berth, router):
+    for place in ranking(partial, candidates):
+        for candidate in sorted(candidates.at(place), key=lambda candidate: candidate.price):
+            if extended := partial.extended(candidate, router):
                 return extended
     return None

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from chainfit.embedding.berths import Berths
-from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.candidates import Candidates
+from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.policies.greedy import embed_greedily
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
@@ -27,13 +27,13 @@ class Masrn(Policy):
         headroom = node_stress.max() + DELTA - node_stress
         exits = [places for point in spec.egress if (places := network.places(point.at))]
 
-        def by_potential(draft: Draft, berths: Berths) -> list[int]:
+        def by_potential(partial: PartialPlacement, candidates: Candidates) -> list[int]:
             """The method gives each function a host of its own, so those in use come last."""
             distance = np.full(len(network.names), 1e-9)
-            for places in (*([berth.place] for berth in draft.berths), *exits):
+            for places in (*([candidate.place] for candidate in partial.candidates), *exits):
                 distance += np.min([router.distances(place, 0) for place in places], axis=0)
-            potential, taken = distance[: len(headroom)] / headroom, set(draft.hosts())
-            return sorted(berths.places(), key=lambda host: (host in taken, potential[host]))
+            potential, taken = distance[: len(headroom)] / headroom, set(partial.hosts())
+            return sorted(candidates.places(), key=lambda host: (host in taken, potential[host]))
 
         shape = request.shaper.shape(serial(request.orders()[0]), {})
         return embed_greedily(request, shape, router, by_potential)

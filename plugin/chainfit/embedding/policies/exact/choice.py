@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from chainfit.embedding.berths import Berth, Berths
-from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.candidates import Candidate, Candidates
+from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.embedding.routing import Router
 
@@ -14,21 +14,21 @@ class Choice(NamedTuple):
     pooled: bool = False
     """Its shared functions join whatever instance their host has by the time it is booked."""
 
-    def on(self, request: Request) -> Draft | None:
+    def on(self, request: Request) -> PartialPlacement | None:
         """Checked against the ledger as it is now."""
         shape, router = self.embedding.shape, Router(request.ledger.network)
         paths = iter(self.embedding.paths)
-        draft: Draft | None = Draft(request, shape)
+        partial: PartialPlacement | None = PartialPlacement(request, shape)
         for node, wanted, edges in zip(
-            shape.nodes, self.embedding.berths, shape.edges_into(), strict=True
+            shape.nodes, self.embedding.candidates, shape.edges_into(), strict=True
         ):
-            berth = self._like(wanted, Berths(request, shape, node).at(wanted.place))
-            if draft is None or berth is None:
+            candidate = self._like(wanted, Candidates(request, shape, node).at(wanted.place))
+            if partial is None or candidate is None:
                 return None
-            draft = draft.extended(berth, router, [next(paths) for _ in edges])
-        return draft
+            partial = partial.extended(candidate, router, [next(paths) for _ in edges])
+        return partial
 
-    def _like(self, wanted: Berth, available: Sequence[Berth]) -> Berth | None:
+    def _like(self, wanted: Candidate, available: Sequence[Candidate]) -> Candidate | None:
         if self.pooled and wanted.kind != "rent":
-            return next((berth for berth in available if berth.kind != "rent"), None)
+            return next((candidate for candidate in available if candidate.kind != "rent"), None)
         return next((b for b in available if (b.kind, b.pool) == (wanted.kind, wanted.pool)), None)

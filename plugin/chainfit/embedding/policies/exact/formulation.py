@@ -1,4 +1,4 @@
-"""The integer program. Each chain picks at most one shape; each node a berth; each edge a path."""
+"""The integer program. A chain picks at most one shape, a node a candidate, an edge a path."""
 
 import math
 from collections import defaultdict
@@ -9,10 +9,10 @@ from typing import Any
 import networkx as nx
 from ortools.sat.python.cp_model import CpModel, CpSolver, IntVar, LinearExpr
 
-from chainfit.embedding.berths import Berth, Berths
-from chainfit.embedding.draft import Embedding
+from chainfit.embedding.candidates import Candidate, Candidates
 from chainfit.embedding.ledger import Ledger
 from chainfit.embedding.network import Path
+from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
 from chainfit.model.quantity import CPU, LARGEST, MBPS
@@ -33,7 +33,7 @@ class Option:
     request: Request
     shape: Shape
     chosen: IntVar
-    berths: list[list[tuple[Berth, IntVar]]] = field(default_factory=list)
+    candidates: list[list[tuple[Candidate, IntVar]]] = field(default_factory=list)
     arcs: list[dict[int, IntVar]] = field(default_factory=list)
 
 
@@ -49,14 +49,16 @@ class Formulation:
         self._taken: dict[tuple[int, str], Terms] = defaultdict(list)
         self._rented: dict[tuple[str, str], Terms] = defaultdict(list)
         self._carried: dict[int, Terms] = defaultdict(list)
-        self._sharers: dict[Hashable, list[tuple[Request, Node, Berth, IntVar]]] = defaultdict(list)
+        self._sharers: dict[Hashable, list[tuple[Request, Node, Candidate, IntVar]]] = defaultdict(
+            list
+        )
 
     def add(self, request: Request, shapes: list[Shape]) -> list[IntVar]:
         """Returns the variables that say which shape is chosen."""
         options = [Option(request, shape, self.model.new_bool_var("")) for shape in shapes]
         self.model.add_at_most_one(option.chosen for option in options)
         for option in options:
-            option.berths = [self._place(option, node) for node in option.shape.nodes]
+            option.candidates = [self._place(option, node) for node in option.shape.nodes]
             copies: dict[tuple[int, int], IntVar] = {}
             option.arcs = [self._route(option, edge, copies) for edge in option.shape.edges]
             self._spread(option)
@@ -64,27 +66,33 @@ class Formulation:
         self.options += options
         return [option.chosen for option in options]
 
-    def _place(self, option: Option, node: Node) -> list[tuple[Berth, IntVar]]:
+    def _place(self, option: Option, node: Node) -> list[tuple[Candidate, IntVar]]:
         request, ledger = option.request, self._ledger
-        berths = Berths(request, option.shape, node)
-        choices = [(b, self.model.new_bool_var("")) for p in berths.places() for b in berths.at(p)]
+        candidates = Candidates(request, option.shape, node)
+        choices = [
+            (b, self.model.new_bool_var("")) for p in candidates.places() for b in candidates.at(p)
+        ]
         self.model.add(sum(used for _, used in choices) == option.chosen)
-        for berth, used in choices if node.workload else ():
+        for candidate, used in choices if node.workload else ():
             assert node.workload is not None
             self.burden.append(
-                (1000 * (berth.kind == "start") + 10_000 * int(ledger.released[berth.place]), used)
+                (
+                    1000 * (candidate.kind == "start")
+                    + 10_000 * int(ledger.released[candidate.place]),
+                    used,
+                )
             )
-            if berth.kind == "rent":
-                self._rented[ledger.hosts[berth.place].name, node.workload.image].append(
+            if candidate.kind == "rent":
+                self._rented[ledger.hosts[candidate.place].name, node.workload.image].append(
                     (node.inbound, used)
                 )
             elif self._pooled and node.load is not None:
                 kind = (request.chain.key.namespace, node.function, node.workload.image)
-                self._sharers[berth.place, kind].append((request, node, berth, used))
+                self._sharers[candidate.place, kind].append((request, node, candidate, used))
                 continue
-            self.money.append((berth.price, used))
-            for resource, amount in berth.takes.items():
-                self._taken[berth.place, resource].append((amount, used))
+            self.money.append((candidate.price, used))
+            for resource, amount in candidate.takes.items():
+                self._taken[candidate.place, resource].append((amount, used))
         return choices
 
     def _route(
@@ -99,8 +107,8 @@ class Formulation:
         arcs = {i: model.new_bool_var("") for i in usable}
         surplus: dict[int, Terms] = defaultdict(list)
         for node, sign in ((edge.source, 1), (edge.target, -1)):
-            for berth, used in option.berths[node]:
-                surplus[berth.place].append((sign, used))
+            for candidate, used in option.candidates[node]:
+                surplus[candidate.place].append((sign, used))
         ports = {}
         for host in (h for h in surplus if h < len(self._ledger.hosts) and not network.is_tree):
             for channel, sign in ((2 * host, 1), (2 * host + 1, -1)):
@@ -142,11 +150,13 @@ class Formulation:
 
     def _spread(self, option: Option) -> None:
         spread, domains = option.request.chain.spec.spread, defaultdict(list)
-        for choices in option.berths if spread != "none" else ():
-            for berth, used in choices:
-                if berth.kind != "end":
+        for choices in option.candidates if spread != "none" else ():
+            for candidate, used in choices:
+                if candidate.kind != "end":
                     domains[
-                        self._ledger.rack_of[berth.place] if spread == "rack" else berth.place
+                        self._ledger.rack_of[candidate.place]
+                        if spread == "rack"
+                        else candidate.place
                     ].append(used)
         for members in domains.values():
             self.model.add_at_most_one(members)
@@ -181,12 +191,12 @@ class Formulation:
             if free < math.inf:
                 self.model.add(total(terms) <= max(int(free), 0))
 
-    def _pool(self, sharers: list[tuple[Request, Node, Berth, IntVar]]) -> None:
+    def _pool(self, sharers: list[tuple[Request, Node, Candidate, IntVar]]) -> None:
         """One instance of a kind on a host, as large as the chains that choose it need."""
         ledger, model = self._ledger, self.model
-        request, node, berth, _ = sharers[0]
+        request, node, candidate, _ = sharers[0]
         assert isinstance(node.workload, Function)
-        host = ledger.hosts[berth.place]
+        host = ledger.hosts[candidate.place]
         pool = next((p for p in request.pools_for(node.workload) if p.host == host.name), None)
         has, carries = (
             (pool.resources, sum(m.load for m in pool.members.values())) if pool else ({}, 0)
@@ -196,14 +206,14 @@ class Formulation:
         steps = model.new_int_var(0, max(most - has.get(CPU, 0), 0) // step, "")
         loads = total([(n.load, used) for _, n, _, used in sharers])
         model.add(has.get(CPU, 0) + step * steps >= carries + loads)
-        self._taken[berth.place, CPU].append((step, steps))
+        self._taken[candidate.place, CPU].append((step, steps))
         needs = [(ledger.with_slot(n.resources), used) for _, n, _, used in sharers]
         for resource in {resource for need, _ in needs for resource in need} - {CPU}:
             held = ledger.with_slot(has).get(resource, 0) if pool else 0
             growth = model.new_int_var(0, max(need.get(resource, 0) for need, _ in needs), "")
             for need, used in needs:
                 model.add(held + growth >= need.get(resource, 0) * used)
-            self._taken[berth.place, resource].append((1, growth))
+            self._taken[candidate.place, resource].append((1, growth))
         if pool is None:
             started = model.new_bool_var("")
             for *_, used in sharers:
@@ -216,13 +226,15 @@ class Formulation:
             known = embeddings.get(option.request.chain.key)
             chosen = known if known and known.shape == option.shape else None
             self.model.add_hint(option.chosen, chosen is not None)
-            for i, choices in enumerate(option.berths):
-                there = [b for b, _ in choices if chosen and b.place == chosen.berths[i].place]
+            for i, choices in enumerate(option.candidates):
+                there = [b for b, _ in choices if chosen and b.place == chosen.candidates[i].place]
                 wanted = min(
-                    there, key=lambda b: not chosen or b.kind != chosen.berths[i].kind, default=None
+                    there,
+                    key=lambda b: not chosen or b.kind != chosen.candidates[i].kind,
+                    default=None,
                 )
-                for berth, used in choices:
-                    self.model.add_hint(used, berth is wanted)
+                for candidate, used in choices:
+                    self.model.add_hint(used, candidate is wanted)
             for i, arcs in enumerate(option.arcs):
                 crossed = set(self._network.arcs_of(chosen.paths[i])) if chosen else ()
                 for arc, used in arcs.items():
@@ -231,19 +243,19 @@ class Formulation:
     def solution(self, solver: CpSolver) -> Iterator[tuple[Request, Embedding]]:
         for option in self.options:
             if solver.value(option.chosen):
-                berths = [
+                candidates = [
                     next(b for b, used in choices if solver.value(used))
-                    for choices in option.berths
+                    for choices in option.candidates
                 ]
                 paths = [
                     self._path(
-                        berths[edge.source].place,
-                        berths[edge.target].place,
+                        candidates[edge.source].place,
+                        candidates[edge.target].place,
                         [i for i, v in arcs.items() if solver.value(v)],
                     )
                     for edge, arcs in zip(option.shape.edges, option.arcs, strict=True)
                 ]
-                yield option.request, Embedding(option.shape, berths, paths)
+                yield option.request, Embedding(option.shape, candidates, paths)
 
     def _path(self, source: int, target: int, arcs: list[int]) -> Path:
         """A flow may hold loops that cost nothing. The path leaves them out."""

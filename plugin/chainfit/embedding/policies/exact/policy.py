@@ -10,9 +10,9 @@ from ortools.sat.python import cp_model
 
 from chainfit.embedding.adaptive.counts import finer_counts
 from chainfit.embedding.adaptive.policy import Adaptive
-from chainfit.embedding.draft import Embedding
 from chainfit.embedding.figures import figures_of
 from chainfit.embedding.ledger import Ledger
+from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.policies.exact.choice import Choice
 from chainfit.embedding.policies.exact.formulation import Formulation, Terms, total
 from chainfit.embedding.policy import Policy, Refusal
@@ -56,9 +56,9 @@ class Exact(Policy):
                     f"{known} together"
                 )
             return None
-        if draft := choice.on(request):
-            return draft.embedding()._replace(proof=batch.proof)
-        if any(b.kind != "end" and not request.hosts[b.place] for b in choice.embedding.berths):
+        if partial := choice.on(request):
+            return partial.embedding()._replace(proof=batch.proof)
+        if any(b.kind != "end" and not request.hosts[b.place] for b in choice.embedding.candidates):
             return None  # it needs a released host, and will be asked again with those
         fallback = Adaptive().embed(request)
         return fallback and fallback._replace(proof=UNKNOWN)

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chainfit.embedding.berths import Berth
-from chainfit.embedding.draft import Embedding
+from chainfit.embedding.candidates import Candidate
 from chainfit.embedding.network import Mask
+from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU
 from chainfit.shaping.shape import Shape
 from chainfit.shaping.traffic import Composition
 
 
-class Layout(NamedTuple):
+class Assignment(NamedTuple):
     shape: Shape
     hosts: list[int]
 
@@ -31,11 +31,11 @@ class Layout(NamedTuple):
     def embedding(self, request: Request) -> Embedding:
         (_, nodes, edges), network = self.shape, request.ledger.network
         names = [network.names[host] for host in self.hosts]
-        berths = [
-            Berth(h, "start", node.resources) for h, node in zip(self.hosts, nodes, strict=True)
+        candidates = [
+            Candidate(h, "start", node.resources) for h, node in zip(self.hosts, nodes, strict=True)
         ]
         paths = [network.tree_path(names[edge.source], names[edge.target]) for edge in edges]
-        return Embedding(self.shape, berths, paths)
+        return Embedding(self.shape, candidates, paths)
 
 
 def connected_hosts(request: Request, bps: float) -> Mask:
@@ -47,7 +47,7 @@ def connected_hosts(request: Request, bps: float) -> Mask:
 
 def with_balancers(
     request: Request, composition: Composition, chosen: Mapping[str, list[int]] | None
-) -> Layout | None:
+) -> Assignment | None:
     """From the hosts of each function. A balancer goes beside a neighbour, or else near one."""
     shape = chosen and request.shaper.shape(
         composition, {name: len(h) for name, h in chosen.items()}
@@ -75,4 +75,4 @@ def with_balancers(
             hosts[i] = int(np.where(merit == merit.max(), ledger.free(CPU), np.inf).argmin())
             if not fits[hosts[i]]:
                 return None
-    return Layout(shape, hosts)
+    return Assignment(shape, hosts)

@@ -2,8 +2,8 @@
 
 import random
 
-from chainfit.embedding.berths import Berths
-from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.candidates import Candidates
+from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.policies.greedy import embed_greedily
 from chainfit.embedding.policies.layered import cheapest_paths, layered_shape
 from chainfit.embedding.policy import Policy
@@ -12,8 +12,8 @@ from chainfit.embedding.request import Request
 
 class Minv(Policy):
     def embed(self, request: Request) -> Embedding | None:
-        def cheapest_first(_: Draft, berths: Berths) -> list[int]:
-            return sorted(berths.places(), key=lambda p: min(b.price for b in berths.at(p)))
+        def cheapest_first(_: PartialPlacement, candidates: Candidates) -> list[int]:
+            return sorted(candidates.places(), key=lambda p: min(b.price for b in candidates.at(p)))
 
         return embed_greedily(
             request, layered_shape(request), cheapest_paths(request), cheapest_first
@@ -24,8 +24,8 @@ class Ranv(Policy):
     def embed(self, request: Request) -> Embedding | None:
         chance = random.Random(f"{request.settings.seed} {request.chain.key}")
 
-        def shuffled(_: Draft, berths: Berths) -> list[int]:
-            places = berths.places()
+        def shuffled(_: PartialPlacement, candidates: Candidates) -> list[int]:
+            places = candidates.places()
             return chance.sample(places, len(places))
 
         return embed_greedily(request, layered_shape(request), cheapest_paths(request), shuffled)

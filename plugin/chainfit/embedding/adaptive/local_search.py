@@ -1,11 +1,11 @@
-"""Moves and swaps instances of a layout for as long as that saves traffic or waste."""
+"""Moves and swaps instances of a assignment for as long as that saves traffic or waste."""
 
 from collections.abc import Iterator
 from itertools import combinations, islice
 
 import numpy as np
 
-from chainfit.embedding.adaptive.layout import Layout
+from chainfit.embedding.adaptive.assignment import Assignment
 from chainfit.embedding.adaptive.waste import Waste
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU
@@ -22,20 +22,20 @@ Change = tuple[int, int, int]
 NONE = -1
 
 
-def tidied(request: Request, layout: Layout | None) -> Layout | None:
-    if layout is None or len(layout.hosts) > MAX_NODES:
-        return layout
-    tidier = _Tidier(request, layout)
+def improved(request: Request, assignment: Assignment | None) -> Assignment | None:
+    if assignment is None or len(assignment.hosts) > MAX_NODES:
+        return assignment
+    search = _LocalSearch(request, assignment)
     for _ in range(MAX_PASSES):
-        if not sum(map(tidier.try_change, tidier.changes())):
+        if not sum(map(search.try_change, search.changes())):
             break
-    return Layout(layout.shape, tidier.hosts)
+    return Assignment(assignment.shape, search.hosts)
 
 
-class _Tidier:
-    def __init__(self, request: Request, layout: Layout) -> None:
+class _LocalSearch:
+    def __init__(self, request: Request, assignment: Assignment) -> None:
         self._request, self._ledger = request, request.ledger
-        self._nodes, self.hosts = layout.shape.nodes, list(layout.hosts)
+        self._nodes, self.hosts = assignment.shape.nodes, list(assignment.hosts)
         self._needs = [self._ledger.with_slot(node.resources) for node in self._nodes]
         self._rack = {host: int(self._ledger.rack_of[host]) for host in self.hosts}
         self._cpu = [need[CPU] for need in self._needs]
@@ -46,12 +46,12 @@ class _Tidier:
         self._per_waste = WASTE_IN_HOPS * self._ledger.usual_bandwidth
         self._members: dict[int, list[int]] = {}
         self._neighbours: list[list[tuple[int, int]]] = [[] for _ in self._nodes]
-        for a, b, bps, _ in layout.shape.edges:
+        for a, b, bps, _ in assignment.shape.edges:
             self._neighbours[a].append((b, bps))
             self._neighbours[b].append((a, bps))
 
     def changes(self) -> Iterator[Change]:
-        """Those for which there is CPU, each judged on the layout as the earlier ones left it."""
+        """Those for which there is CPU, each judged after the earlier ones were made."""
         hosts, rack, cpu, left = self.hosts, self._rack, self._cpu, self._left
         for node, neighbours in enumerate(self._neighbours):
             near = dict.fromkeys([hosts[other] for other, _ in neighbours])

@@ -12,7 +12,7 @@ def ends_of(link: Link, host_of: dict[str, str]) -> tuple[str, str]:
     return host_of.get(link.source, link.path[0]), host_of.get(link.target, link.path[-1])
 
 
-def mend_paths(placement: Placement, network: Network) -> Placement:
+def reroute(placement: Placement, network: Network) -> Placement:
     """The traffic flows whether or not there is room, so a full path is better than none."""
     host_of = {instance.name: instance.host for instance in placement.instances}
     links = []

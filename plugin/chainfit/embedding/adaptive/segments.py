@@ -10,7 +10,7 @@ import math
 from bisect import bisect_left
 from typing import NamedTuple
 
-from chainfit.embedding.adaptive.holes import Holes, Item
+from chainfit.embedding.adaptive.free_capacity import FreeCapacity, Item
 from chainfit.embedding.network import Mask
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU
@@ -30,12 +30,12 @@ Way = tuple[float, tuple[int, ...], tuple[Step, ...]]
 """Cost, holes taken, steps."""
 
 
-class Runs(NamedTuple):
+class Segments(NamedTuple):
     request: Request
     items: list[Item]
 
     @classmethod
-    def of(cls, request: Request, composition: Composition) -> "Runs":
+    def of(cls, request: Request, composition: Composition) -> "Segments":
         spec, items = request.chain.spec, []
         inbound = traffic_through(spec, composition).inbound
         for (function,) in composition:
@@ -54,7 +54,7 @@ class Runs(NamedTuple):
         smallest = min(
             i.resources[CPU] // (i.function.most_instances if split else 1) for i in items
         )
-        holes = Holes(self.request, items, usable, smallest)
+        holes = FreeCapacity(self.request, items, usable, smallest)
         usual = self.request.ledger.usual_bandwidth or max(item.inbound for item in items) or 1
         largest = max(self.request.ledger.largest_cpu, 1)
         entering = [
@@ -122,7 +122,7 @@ class Runs(NamedTuple):
 
 
 def _cheapest_split(
-    holes: Holes,
+    holes: FreeCapacity,
     rack: tuple[int, int],
     at: int,
     pieces: list[tuple[int, int]],

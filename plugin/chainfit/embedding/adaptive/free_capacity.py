@@ -19,7 +19,7 @@ from chainfit.model.quantity import CPU, Resources
 MAX_RACKS = 10
 WAKING = 100.0
 RIVALS = 20
-"""Holes compared where more than CPU matters."""
+"""FreeCapacity compared where more than CPU matters."""
 
 
 class Item(NamedTuple):
@@ -30,7 +30,7 @@ class Item(NamedTuple):
     inbound: float
 
 
-class Holes:
+class FreeCapacity:
     def __init__(
         self, request: Request, items: Sequence[Item], usable: Mask, smallest: int
     ) -> None:

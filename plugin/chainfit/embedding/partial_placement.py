@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from chainfit.embedding.berths import Berth
+from chainfit.embedding.candidates import Candidate
 from chainfit.embedding.network import Path
 from chainfit.embedding.request import Request
 from chainfit.embedding.routing import Router
@@ -15,10 +15,10 @@ from chainfit.shaping.shape import Edge, Shape
 
 
 class Embedding(NamedTuple):
-    """A policy's answer: a berth for each node and a path for each edge."""
+    """A policy's answer: a candidate for each node and a path for each edge."""
 
     shape: Shape
-    berths: Sequence[Berth]
+    candidates: Sequence[Candidate]
     paths: Sequence[Path]
     proof: Proof | None = None
 
@@ -28,22 +28,24 @@ class Embedding(NamedTuple):
 
     def placement(self, request: Request) -> Placement:
         ledger, named, instances = request.ledger, [], []
-        for node, berth in zip(self.shape.nodes, self.berths, strict=True):
-            name, rented = node.name, berth.kind == "rent"
+        for node, candidate in zip(self.shape.nodes, self.candidates, strict=True):
+            name, rented = node.name, candidate.kind == "rent"
             load = None if rented else node.load
             if load is not None:
                 assert node.workload is not None
-                name = berth.pool or _unused_pool_name(request, node.function, node.workload.image)
+                name = candidate.pool or _unused_pool_name(
+                    request, node.function, node.workload.image
+                )
             named.append(name)
             if node.role != "end":
-                host = ledger.network.names[berth.place]
+                host = ledger.network.names[candidate.place]
                 instances.append(
                     Instance(
                         name,
                         node.function,
                         node.role,
                         host,
-                        berth.resources,
+                        candidate.resources,
                         node.ordinal,
                         load,
                         rented,
@@ -69,12 +71,12 @@ def _unused_pool_name(request: Request, function: str, image: str) -> str:
     return name
 
 
-class Draft:
+class PartialPlacement:
     """Never changed once returned, so that a search can branch from it."""
 
     def __init__(self, request: Request, shape: Shape) -> None:
         self._request, self.shape, self._edges_into = request, shape, shape.edges_into()
-        self.berths: tuple[Berth, ...] = ()
+        self.candidates: tuple[Candidate, ...] = ()
         self.paths: tuple[Path, ...] = ()
         self.delays: tuple[int, ...] = ()
         """From the start of the chain until each placed node has done its work."""
@@ -89,72 +91,78 @@ class Draft:
 
     @property
     def complete(self) -> bool:
-        return len(self.berths) == len(self.shape.nodes)
+        return len(self.candidates) == len(self.shape.nodes)
 
     def embedding(self) -> Embedding:
-        return Embedding(self.shape, self.berths, self.paths)
+        return Embedding(self.shape, self.candidates, self.paths)
 
     def hosts(self) -> list[int]:
-        return [berth.place for berth in self.berths if berth.kind != "end"]
+        return [candidate.place for candidate in self.candidates if candidate.kind != "end"]
 
     def held(self, place: int, resource: str) -> int:
         return self._held.get((place, resource), 0)
 
     def extended(
-        self, berth: Berth, router: Router, paths: Sequence[Path] | None = None, limits: bool = True
-    ) -> "Draft | None":
-        """With the next node in `berth` and its inbound edges routed, or None if a rule breaks.
+        self,
+        candidate: Candidate,
+        router: Router,
+        paths: Sequence[Path] | None = None,
+        limits: bool = True,
+    ) -> "PartialPlacement | None":
+        """With the next node in `candidate` and its inbound edges routed, or None if a rule breaks.
 
         With `limits` off, hops and delay are the caller's to check.
         """
-        node = self.shape.nodes[len(self.berths)]
-        held = self._holding(berth)
-        if held is None or (berth.kind != "end" and self._crowds(berth.place)):
+        node = self.shape.nodes[len(self.candidates)]
+        held = self._holding(candidate)
+        if held is None or (candidate.kind != "end" and self._crowds(candidate.place)):
             return None
-        draft = object.__new__(Draft)
-        draft.__dict__.update(self.__dict__)  # copy.copy would take a third of the search
-        draft._held, draft.berths = held, (*self.berths, berth)
-        draft.traffic, draft.money = dict(self.traffic), self.money + berth.price
+        partial = object.__new__(PartialPlacement)
+        partial.__dict__.update(self.__dict__)  # copy.copy would take a third of the search
+        partial._held, partial.candidates = held, (*self.candidates, candidate)
+        partial.traffic, partial.money = dict(self.traffic), self.money + candidate.price
         network, delay, hops = router.network, 0, 0
-        for i, edge in enumerate(self._edges_into[len(self.berths)]):
-            path = draft._route(edge, router, paths[i] if paths else None)
+        for i, edge in enumerate(self._edges_into[len(self.candidates)]):
+            path = partial._route(edge, router, paths[i] if paths else None)
             if path is None:
                 return None
-            draft.paths += (path,)
+            partial.paths += (path,)
             arcs = network.arcs_of(path) if network.has_delay else ()
             delay = max(delay, self.delays[edge.source] + sum(network.arcs[a].delay for a in arcs))
             hops = max(hops, self.hops[edge.source] + len(path) - 1)
         delay += node.workload.latency if node.workload else 0
-        draft.delays, draft.hops = (*self.delays, delay), (*self.hops, hops)
+        partial.delays, partial.hops = (*self.delays, delay), (*self.hops, hops)
         spec = self._request.chain.spec
         too_slow = spec.max_delay is not None and delay > spec.max_delay
         too_far = spec.max_hops is not None and hops > spec.max_hops
-        return None if limits and (too_slow or too_far) else draft
+        return None if limits and (too_slow or too_far) else partial
 
-    def _holding(self, berth: Berth) -> dict[tuple[int, str], int] | None:
+    def _holding(self, candidate: Candidate) -> dict[tuple[int, str], int] | None:
         ledger, held = self._request.ledger, dict(self._held)
-        for resource, amount in berth.takes.items():
-            total = held[berth.place, resource] = self.held(berth.place, resource) + amount
+        for resource, amount in candidate.takes.items():
+            total = held[candidate.place, resource] = self.held(candidate.place, resource) + amount
             # An instance that only stays is not to blame for a host that others have overfilled.
             if (
                 amount
-                and total > ledger.free(resource)[berth.place]
-                and not self._only_stays(berth)
+                and total > ledger.free(resource)[candidate.place]
+                and not self._only_stays(candidate)
             ):
                 return None
-        if berth.kind == "rent":
-            node = self.shape.nodes[len(self.berths)]
+        if candidate.kind == "rent":
+            node = self.shape.nodes[len(self.candidates)]
             assert node.workload is not None
-            offer = (ledger.network.names[berth.place], node.workload.image)
-            key = (berth.place, f"offer {offer[1]}")
+            offer = (ledger.network.names[candidate.place], node.workload.image)
+            key = (candidate.place, f"offer {offer[1]}")
             held[key] = self.held(*key) + node.inbound
             if held[key] > ledger.offer_free[offer]:
                 return None
         return held
 
-    def _only_stays(self, berth: Berth) -> bool:
+    def _only_stays(self, candidate: Candidate) -> bool:
         return all(
-            b.kind == "keep" for b in (*self.berths, berth) if b.place == berth.place and b.takes
+            b.kind == "keep"
+            for b in (*self.candidates, candidate)
+            if b.place == candidate.place and b.takes
         )
 
     def _crowds(self, place: int) -> bool:
@@ -164,7 +172,7 @@ class Draft:
         return spread == "host" and place in self.hosts()
 
     def _route(self, edge: Edge, router: Router, given: Path | None) -> Path | None:
-        source, target = self.berths[edge.source].place, self.berths[edge.target].place
+        source, target = self.candidates[edge.source].place, self.candidates[edge.target].place
         if given:
             return given if self._carry(edge, given, router) else None
         paid = [arc for sender, arc in self._copies if edge.multicast and sender == edge.source]

@@ -1,7 +1,7 @@
 """The ways for an edited chain to stay as it runs."""
 
-from chainfit.embedding.berths import Berths
-from chainfit.embedding.draft import Draft, Embedding
+from chainfit.embedding.candidates import Candidates
+from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.embedding.routing import Router
 from chainfit.shaping.layers import may_be_layer
@@ -51,16 +51,16 @@ def as_it_runs(request: Request) -> Embedding | None:
         ends = place_of.setdefault(edge.source, path[0]), place_of.setdefault(edge.target, path[-1])
         if ends != (path[0], path[-1]) or not network.has_path(path):
             return None
-    draft: Draft | None = Draft(request, shape)
+    partial: PartialPlacement | None = PartialPlacement(request, shape)
     for i, (node, edges) in enumerate(zip(shape.nodes, shape.edges_into(), strict=True)):
-        berths, old = Berths(request, shape, node), request.former_instance(node)
-        there = berths.existing.get(
+        candidates, old = Candidates(request, shape, node), request.former_instance(node)
+        there = candidates.existing.get(
             network.index.get(place_of.get(i, old.host if old else ""), -1), []
         )
         same = (
             b for b in there if not b.disruption and (not b.pool or (old and b.pool == old.name))
         )
-        if draft is None or (berth := next(same, None)) is None:
+        if partial is None or (candidate := next(same, None)) is None:
             return None
-        draft = draft.extended(berth, Router(network), [paths[edge] for edge in edges])
-    return draft.embedding() if draft else None
+        partial = partial.extended(candidate, Router(network), [paths[edge] for edge in edges])
+    return partial.embedding() if partial else None
