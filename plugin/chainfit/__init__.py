@@ -5,8 +5,8 @@ The names exported here are the public Python API. Everything else may change.
 
 from chainfit.adapter import Adapter, Source, connect
 from chainfit.consolidation import consolidate
-from chainfit.deploy import apply, delete
 from chainfit.errors import ChainfitError, InputError, PlatformError
+from chainfit.executor import apply, delete
 from chainfit.files.loading import load_chains, load_settings, parse_chain
 from chainfit.model.chain import ChainKey, ServiceChain
 from chainfit.model.plan import Plan

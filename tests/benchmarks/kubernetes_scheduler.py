@@ -13,7 +13,7 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from chainfit import deploy
+from chainfit import executor
 from chainfit.files.loading import parse_chain
 from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, POD
 from chainfit_adapters.kubernetes.objects import CHAIN, FUNCTION, condition, labels_of
@@ -69,7 +69,7 @@ def through_chainfit(most_instances):
             "metadata": {"name": name},
             "spec": {"bandwidth": f"{MBPS}Mbps", "functions": functions},
         }
-        outcome = deploy.apply(cluster.adapter(), [parse_chain(document)])
+        outcome = executor.apply(cluster.adapter(), [parse_chain(document)])
         assert not outcome.failures, outcome.failures
 
     return submit

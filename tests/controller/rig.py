@@ -87,10 +87,10 @@ class Rig:
         return {name: [i.host for i in p.instances] for name, p in self.running().items()}
 
     def states(self):
-        return {key.name: track.report().state for key, track in self.context.tracks.items()}
+        return {key.name: state.report().state for key, state in self.context.chains.items()}
 
     def message(self, name):
-        return self.context.tracks["", name].report().message
+        return self.context.chains["", name].report().message
 
     def metric(self, name, **labels):
         return self.metrics.registry.get_sample_value(f"chainfit_{name}", labels)

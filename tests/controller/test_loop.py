@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from chainfit import PlatformError, deploy, parse_chain
+from chainfit import PlatformError, executor, parse_chain
 from chainfit.controller import changes
-from chainfit.controller.jobs import with_promises
+from chainfit.controller.jobs import with_reservations
 from chainfit.model.platform import Platform
 from tests.builders import chain, chain_document, cluster, decide, function, host, running
 from tests.controller.rig import Rig, small
@@ -79,15 +79,15 @@ def test_promised_room_is_not_promised_again_and_a_slow_chain_holds_up_no_other(
 def test_the_copy_that_a_change_replaces_keeps_its_room_meanwhile():
     before = running(cluster(8, platform=Platform(changes="surge")), chain("web", function("a", 2)))
     promised = decide(before, chain("web", function("a", 3))).placement
-    assert with_promises(before, [promised]).usage["h0"]["cpu"] == 5000
-    assert with_promises(before, before.chains).usage["h0"]["cpu"] == 2000
+    assert with_reservations(before, [promised]).usage["h0"]["cpu"] == 5000
+    assert with_reservations(before, before.chains).usage["h0"]["cpu"] == 2000
 
 
 def test_a_shared_instance_that_grows_for_a_new_chain_keeps_its_old_room_meanwhile():
     before = running(cluster(8, platform=Platform(changes="surge")), parse_chain(sharing("a")))
     promised = decide(before, parse_chain(sharing("b"))).placement
     assert promised.instances[0].resources["cpu"] == 2000
-    assert with_promises(before, [promised]).usage["h0"]["cpu"] == 3000
+    assert with_reservations(before, [promised]).usage["h0"]["cpu"] == 3000
 
 
 def test_chains_that_share_an_instance_take_turns_and_it_shrinks_when_one_leaves(tmp_path):
@@ -171,7 +171,9 @@ def test_chains_of_others_are_neither_changed_nor_deleted(tmp_path):
     rig = Rig(tmp_path, 8)
     rig.declare(small("theirs"))
     rig.run()
-    deploy.apply(rig.adapter, [parse_chain(small(name)) for name in ("manual", "same", "unnamed")])
+    executor.apply(
+        rig.adapter, [parse_chain(small(name)) for name in ("manual", "same", "unnamed")]
+    )
     rig.folder = tmp_path / "second"
     files = [rig.declare(d) for d in (small("theirs"), small("manual", 2), small("same"))]
     rig.restart()

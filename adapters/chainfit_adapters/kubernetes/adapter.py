@@ -32,7 +32,7 @@ from chainfit_adapters.load import Answers, Reading, with_measured_load
 from chainfit_adapters.transfer import ApiError
 
 if TYPE_CHECKING:
-    from chainfit.controller.ports import Check, Wake, Watched
+    from chainfit.interfaces import Check, Wake, Watched
 
 UNFINISHED_PODS = "status.phase!=Succeeded,status.phase!=Failed"
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from chainfit import deploy, planner
+from chainfit import executor, planner
 from chainfit.adapter import Adapter
 from chainfit.cli.options import Cluster, Files, PolicyOption, on_cluster, settings_from
 from chainfit.cli.output import (
@@ -77,7 +77,7 @@ def apply(
     printer = PlanOutput(output, output_dir, settings)
     with _chains_on(cluster, files, settings, writing=True) as (chains, adapter):
         printer.require_own_platform(adapter)
-        result, failures = deploy.apply(adapter, chains, settings, progress)
+        result, failures = executor.apply(adapter, chains, settings, progress)
     warn_about(result.before)
     printer.show(result)
     if failures:
@@ -110,7 +110,7 @@ def delete(
                 remains.append(key)
             elif not ignore_missing:
                 raise InputError(f"there is no chain {key}; {suggest(str(key), map(str, running))}")
-        deleted = deploy.delete(adapter, [k for k in keys if k in running], settings, progress)
+        deleted = executor.delete(adapter, [k for k in keys if k in running], settings, progress)
     if output != "table":
         show_data(deletion_document([*remains, *deleted]), output)
         return

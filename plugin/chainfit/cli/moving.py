@@ -11,6 +11,7 @@ from chainfit.cli.chains import REJECTED
 from chainfit.cli.options import Cluster, on_cluster, settings_from
 from chainfit.cli.output import OutputDir, PlanFormat, PlanOutput, progress, warn_about
 from chainfit.errors import InputError, PlatformError
+from chainfit.executor.migrations import carry_out
 from chainfit.files.loading import from_data
 from chainfit.model.consolidation import ConsolidationSettings
 from chainfit.model.plan import Plan
@@ -32,7 +33,7 @@ def _settings(cluster: Cluster, **flags: object) -> Settings:
 def _carry_out(
     adapter: Adapter, plan: Plan, settings: Settings, printer: PlanOutput, draining: bool
 ) -> None:
-    done, failures = consolidation.carry_out(adapter, plan, settings, progress, draining=draining)
+    done, failures = carry_out(adapter, plan, settings, progress, draining=draining)
     problems = [f"{move.instance} stays on {move.source}: {error}" for move, error in failures]
     if draining and not done.released_hosts:
         (host,) = plan.released_hosts

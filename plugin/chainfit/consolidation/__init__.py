@@ -1,6 +1,5 @@
-"""Emptying hosts with migrations: planning them as values, then carrying them out."""
+"""Plans the migrations that empty hosts."""
 
-from chainfit.consolidation.execution import Moved, carry_out
 from chainfit.consolidation.planning import consolidate, drain, replenish
 
-__all__ = ["Moved", "carry_out", "consolidate", "drain", "replenish"]
+__all__ = ["consolidate", "drain", "replenish"]

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from chainfit.adapter import Adapter, Progress
+from chainfit.controller.capacity import CapacityVersion
+from chainfit.controller.chain_state import ChainState
 from chainfit.controller.jobs import Jobs
 from chainfit.controller.metrics import Metrics, Operation
-from chainfit.controller.ports import ChainSource
-from chainfit.controller.room import Room
-from chainfit.controller.tracks import Track
 from chainfit.errors import PlatformError
+from chainfit.interfaces import ChainSource
 from chainfit.model.chain import ChainKey
 from chainfit.model.settings import Settings
 
@@ -27,8 +27,8 @@ class Context:
     clock: Callable[[], float]
     """Monotonic, in seconds."""
     dry_run: bool = False
-    tracks: dict[ChainKey, Track] = field(default_factory=dict)
-    room: Room = field(default_factory=Room)
+    chains: dict[ChainKey, ChainState] = field(default_factory=dict)
+    capacity: CapacityVersion = field(default_factory=CapacityVersion)
 
     def count(self, operation: Operation, error: Exception | None) -> None:
         if isinstance(error, PlatformError):

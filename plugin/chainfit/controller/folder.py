@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from chainfit.controller.ports import Declaration, Reading, Report, Wake, source_of
 from chainfit.errors import InputError, StalePlanError
 from chainfit.files.loading import chains_in
 from chainfit.files.parsing import Faults, Parsed, parse
 from chainfit.files.text import Text, files_in, read_text
+from chainfit.interfaces import Declaration, Reading, Report, Wake, source_of
 from chainfit.model.chain import ChainKey
 from chainfit.model.controller import ControllerSettings
 from chainfit.model.document import raw_mapping

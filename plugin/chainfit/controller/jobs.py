@@ -7,8 +7,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
-from chainfit.controller.ports import Interrupted
 from chainfit.errors import ChainfitError
+from chainfit.interfaces import Interrupted
 from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Instance, Placement
 from chainfit.model.quantity import PODS
@@ -40,7 +40,7 @@ class Job:
     finished: Callable[[Exception | None], None]
     """Called by the loop, before the first observation that has all that the job did."""
     claims: frozenset[Claim] = frozenset()
-    promises: tuple[Placement, ...] = ()
+    reservations: tuple[Placement, ...] = ()
     only_waits: bool = False
     """For instances that may never turn ready, so it gives way to work that needs its claims."""
     started: float = 0
@@ -65,13 +65,13 @@ class Jobs:
         if (job and job.interrupted) or (writing and not self._may_write()):
             raise Interrupted
 
-    def has_room(self, workers: int, alarm_reached: Callable[[float], bool]) -> bool:
-        young = sum(not alarm_reached(job.started + SLOW_SECONDS) for job in self.active)
+    def has_room(self, workers: int, timer_reached: Callable[[float], bool]) -> bool:
+        young = sum(not timer_reached(job.started + SLOW_SECONDS) for job in self.active)
         return young < workers and len(self.active) < MOST_JOBS
 
-    def make_way(self, claims: frozenset[Claim], alarm_reached: Callable[[float], bool]) -> None:
+    def make_way(self, claims: frozenset[Claim], timer_reached: Callable[[float], bool]) -> None:
         for job in self.active:
-            if job.only_waits and job.claims & claims and alarm_reached(job.started + SLOW_SECONDS):
+            if job.only_waits and job.claims & claims and timer_reached(job.started + SLOW_SECONDS):
                 job.interrupted = True
 
     def start(self, job: Job, now: float) -> Job:
@@ -110,19 +110,21 @@ class Jobs:
         deadline, writing = time.monotonic() + seconds, (job for job in self.active if job.claims)
         return all(job.done.wait(max(deadline - time.monotonic(), 0)) for job in writing)
 
-    def promises(self) -> list[Placement]:
+    def reservations(self) -> list[Placement]:
         """Those of all jobs but the caller's own."""
         own = getattr(self._local, "job", None)
-        return [placement for job in self.active if job is not own for placement in job.promises]
+        return [
+            placement for job in self.active if job is not own for placement in job.reservations
+        ]
 
 
-def with_promises(observed: Snapshot, promises: Iterable[Placement]) -> Snapshot:
+def with_reservations(observed: Snapshot, reservations: Iterable[Placement]) -> Snapshot:
     """As if they ran already, while the copies that they replace still hold their room."""
-    promises, hosts = list(promises), observed.substrate.host_named
-    if not promises:
+    reservations, hosts = list(reservations), observed.substrate.host_named
+    if not reservations:
         return observed
     retiring: dict[str, Counter[str]] = defaultdict(Counter)
-    for old in _replaced(observed, promises):
+    for old in _replaced(observed, reservations):
         if old.state not in ("waiting", "missing") and old.host in hosts and not old.rented:
             retiring[old.host].update(old.resources)
             if PODS in hosts[old.host].capacity:
@@ -131,11 +133,11 @@ def with_promises(observed: Snapshot, promises: Iterable[Placement]) -> Snapshot
         replace(hosts[name], used=dict(extra + Counter(hosts[name].used)))
         for name, extra in retiring.items()
     )
-    return (observed.with_hosts(fuller) if retiring else observed).with_chains(promises)
+    return (observed.with_hosts(fuller) if retiring else observed).with_chains(reservations)
 
 
-def _replaced(observed: Snapshot, promises: list[Placement]) -> Iterator[Instance]:
-    for promised in promises:
+def _replaced(observed: Snapshot, reservations: list[Placement]) -> Iterator[Instance]:
+    for promised in reservations:
         running, namespace = observed.running.get(promised.key), promised.key.namespace
         former = {i.name: i for i in running.instances} if running else {}
         if shared := {i.name for i in promised.instances if i.shared}:  # it may resize as it joins

@@ -5,8 +5,8 @@ import random
 import threading
 from collections.abc import Callable
 
-from chainfit.controller.ports import Election
 from chainfit.errors import ChainfitError
+from chainfit.interfaces import Election
 
 log = logging.getLogger("chainfit")
 

@@ -13,8 +13,8 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from chainfit.consolidation.power import PowerModel
-from chainfit.controller.ports import State
 from chainfit.embedding.ledger import Ledger
+from chainfit.interfaces import State
 from chainfit.model import placement
 from chainfit.model.plan import Cause
 from chainfit.model.quantity import CPU, MEMORY

@@ -1,22 +1,13 @@
-"""When the next cycle runs, and when something that failed is tried again."""
+"""When the next cycle runs."""
 
 import math
-import random
 import threading
 import time
 from dataclasses import dataclass
 
-LONGEST_PAUSE = 300.0
-
-
-def backoff(tries: int, retry_after: float | None = None, longest: float = LONGEST_PAUSE) -> float:
-    """About a second after the first try, then doubling, and never less than the platform asks."""
-    pause = min(2.0 ** min(tries - 1, 20), longest) * random.uniform(0.5, 1)
-    return max(pause, min(retry_after or 0, 3600))
-
 
 @dataclass
-class Alarm:
+class Timer:
     """The earliest moment at which a cycle found that there will be more to do."""
 
     now: float

@@ -14,17 +14,18 @@ from typing import NamedTuple
 from prometheus_client import disable_created_metrics
 
 from chainfit.adapter import Adapter
+from chainfit.backoff import backoff
 from chainfit.controller.context import Context
 from chainfit.controller.folder import Folder
 from chainfit.controller.jobs import Jobs
 from chainfit.controller.leadership import Leadership
 from chainfit.controller.loop import Loop
 from chainfit.controller.metrics import Metrics
-from chainfit.controller.pacing import Waker, backoff
-from chainfit.controller.ports import ChainSource, Election, Guardable, Watchable, Watched
+from chainfit.controller.pacing import Waker
 from chainfit.controller.server import serving
 from chainfit.errors import ChainfitError, InputError, PlatformError
 from chainfit.files.topology import Overlay
+from chainfit.interfaces import ChainSource, Election, Guardable, Watchable, Watched
 from chainfit.model.quantity import SECOND
 from chainfit.model.settings import Settings
 from chainfit.overlaid import overlaid

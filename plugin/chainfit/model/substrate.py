@@ -45,6 +45,8 @@ class Host:
     released: bool = False
     """Emptied and marked by chainfit: used last, and ours to bring back even if unschedulable."""
     power: Power | None = None
+    draining: bool = False
+    """Someone is emptying it, as `kubectl drain` does, so the controller moves its chains away."""
 
     def used_by(self, others: Resources, occupied: bool) -> "Host":
         """A released host that was left open and has found other work is no longer released."""

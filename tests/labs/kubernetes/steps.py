@@ -4,7 +4,7 @@ import json
 import subprocess
 from contextlib import contextmanager
 
-from chainfit import deploy
+from chainfit import executor
 from chainfit.model.settings import Settings
 from chainfit.planner import plan
 from tests.adapters.kubernetes import samples
@@ -27,7 +27,7 @@ def planned(cluster, subject):
 
 def applied(cluster, subject):
     """The placement, once its pods are seen to run as it says."""
-    outcome = deploy.apply(cluster.adapter(), [subject])
+    outcome = executor.apply(cluster.adapter(), [subject])
     assert not outcome.failures, outcome.failures
     (placement,) = outcome.plan.placements
     assert hosts_of(placement).items() <= cluster.running().items()

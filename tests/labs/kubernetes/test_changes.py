@@ -7,7 +7,7 @@ from itertools import count
 
 import pytest
 
-from chainfit import deploy
+from chainfit import executor
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.settings import Settings
 from chainfit_adapters.kubernetes.client.api import CONFIG_MAP, DEPLOYMENT, MADE, POD, SERVICE, Kind
@@ -217,7 +217,7 @@ def test_a_first_version_that_nobody_can_finish_is_removed(cluster, tmp_path):
     with killed_at_the_end(cluster.command("apply", written(tmp_path, subject))):
         eventually(lambda: len(cluster.ours(POD)) == 2)
     assert not cluster.adapter().observe().chains[0].serving
-    assert deploy.apply(cluster.adapter(IMPATIENT), [subject]).failures
+    assert executor.apply(cluster.adapter(IMPATIENT), [subject]).failures
     assert cluster.versions() == {}
 
 
@@ -233,7 +233,7 @@ def test_the_last_good_version_outlives_an_interrupted_edit(cluster, tmp_path, n
         eventually(lambda: len(cluster.ours(POD)) == 4)
     assert cluster.adapter().observe().chains[0].serving
 
-    assert deploy.apply(cluster.adapter(IMPATIENT), [version(next_image)]).failures
+    assert executor.apply(cluster.adapter(IMPATIENT), [version(next_image)]).failures
     eventually(lambda: cluster.adapter().observe().chains[0].ready)
     assert (planned(cluster, good).change, cluster.pod_ids()) == ("unchanged", pods)
     assert (gaps.found(), cluster.reached_through("web-a-0next")) == (set(), {"web-b-0"})
@@ -257,7 +257,7 @@ def test_an_interrupted_edit_that_came_up_is_the_last_good_version(
         cluster.kubectl("apply", "-f", "-", stdin=manifests)
         eventually(lambda: cluster.adapter().observe().chains[0].ready)
     pods = cluster.pod_ids()
-    assert deploy.apply(cluster.adapter(IMPATIENT), [version("a:2", NEVER_READY)]).failures
+    assert executor.apply(cluster.adapter(IMPATIENT), [version("a:2", NEVER_READY)]).failures
     assert cluster.pod_ids() == pods
 
 
@@ -276,7 +276,7 @@ def test_a_failed_node_moves_no_pod_that_an_unfinished_edit_left_serving(cluster
 
 def test_chains_of_one_apply_start_their_shared_instance_once(cluster):
     chains = [chain(cluster, function("tap", "1", shared=True), name=name) for name in "abc"]
-    assert not deploy.apply(cluster.adapter(), chains).failures
+    assert not executor.apply(cluster.adapter(), chains).failures
     (shared,) = cluster.ours(DEPLOYMENT).values()
     assert (size_of(shared), shared["metadata"]["generation"]) == ({"cpu": 3000}, 1)
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from chainfit import deploy
+from chainfit import executor
 from chainfit.errors import PlatformError
 from chainfit_adapters.kubernetes.client.api import CONFIG_MAP, DEPLOYMENT
 from chainfit_adapters.kubernetes.rendering.deployment import size_of
@@ -39,12 +39,12 @@ def test_a_shared_instance_grows_shrinks_and_goes_with_its_last_chain(cluster):
     both = routes(cluster, shared)
     assert cluster.reached_through(both["b"]["nextHops"][0]) == {"b-z-0"}
 
-    deploy.delete(cluster.adapter(), [a.key])
+    executor.delete(cluster.adapter(), [a.key])
     assert size_of(cluster.ours(DEPLOYMENT)[shared]) == {"cpu": 1000}
     assert routes(cluster, shared) == {"b": both["b"]}
     assert (gaps.found(), cluster.reached_through("b-entry-0")) == ({"a-z-0"}, {shared})
 
-    deploy.delete(cluster.adapter(), [b.key])
+    executor.delete(cluster.adapter(), [b.key])
     assert (cluster.versions(), cluster.running()) == ({}, {})
 
 
@@ -70,9 +70,9 @@ def test_a_chain_that_fails_to_join_disturbs_no_other(cluster):
 def test_nothing_is_shared_across_namespaces(cluster):
     shared = applied(cluster, user(cluster, "a")).instances[0].name
     elsewhere = samples.chain(function("tap", shared=True), namespace=cluster.add_namespace())
-    assert not deploy.apply(cluster.adapter(), [elsewhere]).failures
+    assert not executor.apply(cluster.adapter(), [elsewhere]).failures
     assert cluster.adapter().observe().usage["n1"] == {"cpu": 1500, "pods": 3}
-    deploy.delete(cluster.adapter(), [elsewhere.key])
+    executor.delete(cluster.adapter(), [elsewhere.key])
     assert shared in cluster.running()
 
 

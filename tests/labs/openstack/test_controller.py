@@ -3,7 +3,7 @@
 import pytest
 
 from chainfit import plan
-from chainfit.controller.ports import Interrupted
+from chainfit.interfaces import Interrupted
 from tests.adapters.openstack.placements import chain, document
 from tests.controller.process import controllers, write
 from tests.labs.openstack.cloud import eventually

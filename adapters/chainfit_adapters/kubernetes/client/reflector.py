@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from http import HTTPStatus
 from typing import Generic, NamedTuple, TypeVar
 
-from chainfit.controller.pacing import backoff
+from chainfit.backoff import backoff
 from chainfit.errors import ChainfitError, PlatformError
 from chainfit_adapters.kubernetes.client.api import Api, Kind
 from chainfit_adapters.kubernetes.objects import Object, is_terminating

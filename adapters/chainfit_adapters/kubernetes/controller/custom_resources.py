@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from http import HTTPStatus
 
-from chainfit.controller.ports import Declaration, Reading, Report, Wake, source_of
 from chainfit.errors import InputError, StalePlanError
 from chainfit.files.loading import parse_chain
+from chainfit.interfaces import Declaration, Reading, Report, Wake, source_of
 from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Placement
 from chainfit_adapters.kubernetes import objects

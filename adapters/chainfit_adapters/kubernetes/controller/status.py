@@ -9,9 +9,9 @@ from contextlib import suppress
 from http import HTTPStatus
 from typing import NamedTuple
 
-from chainfit.controller.pacing import backoff
-from chainfit.controller.ports import Declaration, Interrupted, Report
+from chainfit.backoff import backoff
 from chainfit.errors import ChainfitError
+from chainfit.interfaces import Declaration, Interrupted, Report
 from chainfit.model.names import short_name
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.client.api import SERVICE_CHAIN, Api, Kind

@@ -5,8 +5,8 @@ import time
 from typing import Any, NamedTuple
 
 from chainfit.adapter import Progress, silent
-from chainfit.controller.ports import Check, Wake
 from chainfit.errors import InputError, PlatformError
+from chainfit.interfaces import Check, Wake
 from chainfit.model.placement import Placement
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot

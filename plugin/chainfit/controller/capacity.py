@@ -5,7 +5,7 @@ from dataclasses import replace
 from chainfit.model.snapshot import Snapshot
 
 
-class Room:
+class CapacityVersion:
     def __init__(self) -> None:
         self.version = 0
         """Changes whenever a chain that did not fit might."""

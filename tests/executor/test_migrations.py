@@ -5,7 +5,7 @@ import pytest
 
 import chainfit
 from chainfit import PlatformError, Source, consolidate
-from chainfit.consolidation import carry_out
+from chainfit.executor.migrations import carry_out
 from tests.builders import chain, function, host, inventory_document, settings
 
 

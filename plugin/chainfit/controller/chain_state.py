@@ -3,10 +3,11 @@
 import math
 from dataclasses import dataclass, field
 
+from chainfit.backoff import LONGEST_PAUSE, backoff
 from chainfit.controller.jobs import Job
-from chainfit.controller.pacing import LONGEST_PAUSE, Alarm, backoff
-from chainfit.controller.ports import Declaration, Interrupted, Report, State, source_of
+from chainfit.controller.pacing import Timer
 from chainfit.errors import PlatformError
+from chainfit.interfaces import Declaration, Interrupted, Report, State, source_of
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Rejection
 from chainfit.model.snapshot import Snapshot
@@ -26,16 +27,16 @@ class Attempt:
     rejection: Rejection | None = None
     rejected_at: float = 0
     room: int = 0
-    """The value of `Room.version` that the rejection holds for."""
+    """The value of `CapacityVersion.version` that the rejection holds for."""
     explained: bool = False
     planned: str = ""
     """What a dry run would do."""
 
-    def is_due(self, alarm: Alarm, room: int) -> bool:
+    def is_due(self, timer: Timer, room: int) -> bool:
         # Some causes, such as a missing image, end without any sign in a snapshot.
         if self.rejection and room == self.room:
-            return alarm.reached(max(self.rejected_at + LONGEST_PAUSE, self.not_before))
-        return alarm.reached(self.not_before)
+            return timer.reached(max(self.rejected_at + LONGEST_PAUSE, self.not_before))
+        return timer.reached(self.not_before)
 
     def ended(self, error: Exception | None, now: float) -> None:
         if isinstance(error, Interrupted):
@@ -53,14 +54,14 @@ class Attempt:
 
 
 @dataclass
-class Track:
+class ChainState:
     declaration: Declaration
     running: Placement | None = None
     conflict: str = ""
     """Why what runs under this name is not ours to touch."""
     differs: bool = False
     """The declared version is not the one that runs."""
-    ailment: str = ""
+    fault: str = ""
     change: Attempt = field(default_factory=Attempt)
     """Towards what is declared, be that a version or the chain's removal."""
     repair: Attempt | None = None
@@ -94,19 +95,19 @@ class Track:
             or (running.origin, running.platform) != (declaration.origin, observed.platform.name)
             or running.chain.spec != chain.spec
         )
-        self.ailment = _ailment(running, observed) if running else ""
+        self.fault = _fault(running, observed) if running else ""
         self.stranded = bool(running and failed_hosts(running, observed))
         self.settling = now < self.applied_at + PATIENCE
         if self.job:
             return
         if not (self.differs or declaration.gone):
             self.change = Attempt()
-        if not self.ailment:
+        if not self.fault:
             self.repair = None
         elif self.repair is None:
             self.repair = Attempt(not_before=now + PATIENCE)
 
-    def due(self, alarm: Alarm, room: int) -> Attempt | None:
+    def due(self, timer: Timer, room: int) -> Attempt | None:
         if self.job or self.conflict or self.declaration.gone:
             return None
         attempts = [self.change if self.differs else None, self.repair]
@@ -114,7 +115,7 @@ class Track:
             attempts = [self.repair]  # an untried version must not prolong an outage
         elif self.change.trouble:
             attempts.reverse()
-        return next((a for a in attempts if a and a.is_due(alarm, room)), None)
+        return next((a for a in attempts if a and a.is_due(timer, room)), None)
 
     def report(self) -> Report:
         running = None if self.conflict else self.running
@@ -123,7 +124,7 @@ class Track:
 
     @property
     def _serves(self) -> bool:
-        return not self.ailment or bool(self.running and self.running.serving and not self.stranded)
+        return not self.fault or bool(self.running and self.running.serving and not self.stranded)
 
     def _state(self) -> tuple[State, str]:
         change, repair = self.change, self.repair or Attempt()
@@ -140,11 +141,11 @@ class Track:
             return "planned", change.planned
         if self.differs:
             return "deploying" if self.job else "pending", ""
-        if not self.ailment or (self.moving and self._serves):
+        if not self.fault or (self.moving and self._serves):
             return "running", ""
         if self.settling or (self.job and not self.repair):
             return "deploying", ""
-        return "degraded", "; ".join(filter(None, (self.ailment, repair.trouble, repair.planned)))
+        return "degraded", "; ".join(filter(None, (self.fault, repair.trouble, repair.planned)))
 
 
 def _conflict(declaration: Declaration, running: Placement) -> str:
@@ -165,7 +166,7 @@ def failed_hosts(placement: Placement, observed: Snapshot) -> set[str]:
     return {i.host for i in placement.instances if i.host not in hosts or hosts[i.host].down}
 
 
-def _ailment(running: Placement, observed: Snapshot) -> str:
+def _fault(running: Placement, observed: Snapshot) -> str:
     if down := failed_hosts(running, observed):
         return f"hosts are down or gone: {some_of(sorted(down))}"
     for instance in running.instances:

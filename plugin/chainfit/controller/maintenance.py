@@ -12,12 +12,13 @@ from typing import Any, cast
 
 from chainfit import consolidation
 from chainfit.adapter import Adapter
+from chainfit.controller.chain_state import Attempt
 from chainfit.controller.changes import Changes
 from chainfit.controller.context import Context
-from chainfit.controller.jobs import Claim, Job, claims_of, with_promises
-from chainfit.controller.pacing import Alarm
-from chainfit.controller.ports import Interrupted
-from chainfit.controller.tracks import Attempt
+from chainfit.controller.jobs import Claim, Job, claims_of, with_reservations
+from chainfit.controller.pacing import Timer
+from chainfit.executor.migrations import carry_out
+from chainfit.interfaces import Interrupted
 from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Decision, Migration, Plan
@@ -38,15 +39,17 @@ class _Expecting:
         self._context = context
 
     def observe(self) -> Snapshot:
-        promises = self._context.jobs.promises()  # first: a job may end during the observation
-        return with_promises(self._context.adapter.observe(), promises)
+        reservations = (
+            self._context.jobs.reservations()
+        )  # first: a job may end during the observation
+        return with_reservations(self._context.adapter.observe(), reservations)
 
     def __getattr__(self, name: str) -> Any:
         self._context.jobs.check(writing=True)
         return getattr(self._context.adapter, name)
 
 
-class Upkeep:
+class Maintenance:
     def __init__(self, context: Context, changes: Changes) -> None:
         self._context, self._changes = context, changes
         self._every = (context.settings.controller.consolidate_every or 0) / SECOND
@@ -60,11 +63,11 @@ class Upkeep:
     def forget(self) -> None:
         self._plan, self._next_run = None, self._context.clock() + self._every
 
-    def replenish(self, expected: Snapshot, alarm: Alarm) -> None:
+    def replenish(self, expected: Snapshot, timer: Timer) -> None:
         context = self._context
         if not any(host.released for host in expected.substrate.hosts):
             return
-        if _HOSTS & context.jobs.claimed or not alarm.reached(self._restoring.not_before):
+        if _HOSTS & context.jobs.claimed or not timer.reached(self._restoring.not_before):
             return
         if not (hosts := consolidation.replenish(expected, context.settings).restored_hosts):
             self._restoring = Attempt()
@@ -82,49 +85,49 @@ class Upkeep:
             self._complain("cannot bring hosts back", error)
 
         if not context.dry_run:
-            context.jobs.start(Job(work, finished, _HOSTS), alarm.now)
+            context.jobs.start(Job(work, finished, _HOSTS), timer.now)
 
-    def trim_shared(self, expected: Snapshot, alarm: Alarm) -> None:
+    def trim_shared(self, expected: Snapshot, timer: Timer) -> None:
         """Chains that have left a shared instance leave it too large."""
         context = self._context
-        if context.dry_run or (self._trimmed_for == context.room.version):
+        if context.dry_run or (self._trimmed_for == context.capacity.version):
             return
         if not any(i.shared for placement in expected.chains for i in placement.instances):
             return
-        if not alarm.reached(self._trimming.not_before):
+        if not timer.reached(self._trimming.not_before):
             return
-        self._trimmed_for = context.room.version
+        self._trimmed_for = context.capacity.version
         oversized = Planner(expected, context.settings, explain=False).trim_shared()
         if not oversized:
             self._trimming = Attempt()
         for placement in oversized:
             if self._is_free(placement):
-                track, decision = (
-                    context.tracks[placement.key],
+                state, decision = (
+                    context.chains[placement.key],
                     Decision(placement.chain, placement, change="updated"),
                 )
-                self._changes.start_apply(decision, track, self._trimming, expected)
-            elif placement.key in context.tracks:
+                self._changes.start_apply(decision, state, self._trimming, expected)
+            elif placement.key in context.chains:
                 self._trimmed_for = -1
 
     def _is_free(self, placement: Placement) -> bool:
         """Whether the chain is ours, runs as this version, and has nothing else to do."""
-        track = self._context.tracks.get(placement.key)
+        state = self._context.chains.get(placement.key)
         return bool(
-            track
-            and track.running
-            and track.running.chain.spec == placement.chain.spec
-            and not (track.conflict or track.ailment or track.declaration.gone)
+            state
+            and state.running
+            and state.running.chain.spec == placement.chain.spec
+            and not (state.conflict or state.fault or state.declaration.gone)
             and self._context.jobs.claimed.isdisjoint(claims_of(placement.key, placement))
         )
 
-    def consolidate(self, expected: Snapshot, alarm: Alarm) -> None:
+    def consolidate(self, expected: Snapshot, timer: Timer) -> None:
         if not self._every or self._consolidating:
             return
         if self._plan:
-            self._start_moves(self._plan, alarm)
-        elif alarm.reached(self._next_run):
-            self._start_planning(expected, alarm.now)
+            self._start_moves(self._plan, timer)
+        elif timer.reached(self._next_run):
+            self._start_planning(expected, timer.now)
 
     def _start_planning(self, expected: Snapshot, now: float) -> None:
         context, plans = self._context, list[Plan]()
@@ -147,7 +150,7 @@ class Upkeep:
         self._consolidating = True
         context.jobs.start(Job(work, finished), now)
 
-    def _start_moves(self, plan: Plan, alarm: Alarm) -> None:
+    def _start_moves(self, plan: Plan, timer: Timer) -> None:
         context, batch, claims = self._context, list[Migration](), frozenset[Claim]()
         for move in plan.migrations[: context.settings.consolidation.max_concurrent]:
             own = frozenset[Claim]().union(*(claims_of(p.key, p) for p in move.placements))
@@ -157,7 +160,7 @@ class Upkeep:
             claims |= own
         if plan.migrations and not batch:
             self._plan = _without(plan, [plan.migrations[0].source])
-            alarm.again()
+            timer.again()
             return
         rest = plan.migrations[len(batch) :]
         later = {host for move in rest for host in (move.source, move.target)}
@@ -168,13 +171,13 @@ class Upkeep:
 
         def work() -> None:
             adapter = cast(Adapter, _Expecting(context))
-            outcomes.append(consolidation.carry_out(adapter, step, context.settings, log.info))
+            outcomes.append(carry_out(adapter, step, context.settings, log.info))
 
         def finished(error: Exception | None) -> None:
             self._consolidating = False
             self.forget()
             self._complain("the consolidation ends early", error)
-            context.room.grew()
+            context.capacity.grew()
             for done, failures in outcomes:
                 context.metrics.migrations.labels("done").inc(len(done.migrations))
                 context.metrics.migrations.labels("failed").inc(len(failures))
@@ -184,9 +187,9 @@ class Upkeep:
                     self._plan = _without(following, [move.source for move, _ in failures])
 
         self._consolidating = True
-        promises: dict[ChainKey, Placement] = {p.key: p for m in batch for p in m.placements}
-        job = Job(work, finished, claims | {("consolidation",)}, tuple(promises.values()))
-        context.jobs.start(job, alarm.now)
+        reservations: dict[ChainKey, Placement] = {p.key: p for m in batch for p in m.placements}
+        job = Job(work, finished, claims | {("consolidation",)}, tuple(reservations.values()))
+        context.jobs.start(job, timer.now)
 
     def _complain(self, what: str, error: Exception | None) -> None:
         if error and not isinstance(error, Interrupted):
