@@ -63,6 +63,8 @@ class Report(NamedTuple):
     running: Placement | None = None
     serving: bool = False
     """Whether some version of the chain carries traffic, whole and on hosts that are up."""
+    blocked: tuple[str, ...] = ()
+    """Instances that cannot leave a host that is being drained. `message` says why."""
 
 
 class ChainSource(Protocol):
@@ -99,6 +101,18 @@ class Guardable(Protocol):
     """An adapter that can be stopped in the middle of an operation."""
 
     def guard(self, check: Check) -> None: ...
+
+
+@runtime_checkable
+class TrafficCounting(Protocol):
+    """An adapter whose steering counts traffic, for `autoscale` without a query."""
+
+    def count_traffic(self) -> Mapping[ChainKey, Mapping[str, float]]:
+        """The bytes that have entered each chain so far, by the node that counted them.
+
+        A counter may start again from zero. If some node does not answer, this raises
+        PlatformError or leaves the chains that it carries out: a part would pass for a lull.
+        """
 
 
 class Watched(Adapter, Protocol):
