@@ -66,6 +66,7 @@ def _host(
     labels = dict.fromkeys(sorted(tree.traits - {RELEASED_TRAIT}), "true") | dict(metadata)
     labels["availability_zone"] = service["zone"]
     marked = enabled and RELEASED_TRAIT in tree.traits
+    down = _is_down(service, settings.down_after / SECOND)
     return Host(
         name=service["host"],
         capacity=tree.capacity,
@@ -74,7 +75,8 @@ def _host(
         labels=labels,
         largest=tree.largest,
         schedulable=enabled and service["state"] == "up",
-        down=_is_down(service, settings.down_after / SECOND),
+        down=down,
+        not_ready=service["state"] != "up" and not down,
         released=marked or _disabled_as(service, RELEASED_REASON),
     )
 

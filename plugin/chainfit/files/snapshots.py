@@ -32,6 +32,7 @@ def _write_host(host: Host) -> dict[str, Any]:
         power=host.power and host.power._asdict(),
         schedulable=None if host.schedulable else False,
         down=host.down or None,
+        notReady=host.not_ready or None,
         occupied=None if host.occupied == bool(used) else host.occupied,
         released=host.released or None,
     )

@@ -55,6 +55,7 @@ class HostEntry(WiredHost):
     taints: tuple[TaintEntry, ...] = ()
     schedulable: bool = True
     down: bool = Field(False, description="Failed: its instances are placed elsewhere.")
+    not_ready: bool = Field(False, description="Failed, but its instances are not replaced yet.")
     occupied: bool | None = Field(
         None, description="Whether other workloads need it. The default is whether any is used."
     )

@@ -52,7 +52,7 @@ class Snapshot:
 
     def is_up(self, instance: Instance) -> bool:
         host = self.substrate.host_named.get(instance.host)
-        return instance.state == "ready" and host is not None and not host.down
+        return instance.state == "ready" and host is not None and not host.failed
 
     def scarce_hosts(self, band: ScarceBand) -> list[Host]:
         """The schedulable hosts that have only scraps of CPU left."""

@@ -38,6 +38,8 @@ class Host:
     schedulable: bool = True
     down: bool = False
     """Failed for long enough that its instances count as lost. Never schedulable."""
+    not_ready: bool = False
+    """Failed, but not yet for long enough to be `down`. Never schedulable."""
     occupied: bool = False
     """Runs something that is not ours and would keep it from being switched off."""
     lingering: bool = False
@@ -47,6 +49,11 @@ class Host:
     power: Power | None = None
     draining: bool = False
     """Someone is emptying it, as `kubectl drain` does, so the controller moves its chains away."""
+
+    @property
+    def failed(self) -> bool:
+        """Whether its instances carry no traffic, even if it is too early to replace them."""
+        return self.down or self.not_ready
 
     def used_by(self, others: Resources, occupied: bool) -> "Host":
         """A released host that was left open and has found other work is no longer released."""

@@ -60,6 +60,7 @@ def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
     ready = not report or objects.holds(node, "Ready")
     since = None if ready else report.get("lastTransitionTime")
     cordoned, mark = is_cordoned(node), valid_marks(node).get(objects.RELEASED)
+    down = bool(since) and now - objects.seconds(since) >= settings.down_after / SECOND
     usable = ready and not objects.is_terminating(node)
     return Host(
         name=str(node["metadata"]["name"]),
@@ -72,7 +73,8 @@ def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
             if taint["key"] != _CORDON_TAINT  # it only mirrors the cordon
         ),
         schedulable=usable and not cordoned,
-        down=bool(since) and now - objects.seconds(since) >= settings.down_after / SECOND,
+        down=down,
+        not_ready=not (ready or down),
         # Lifting our mark would not bring back a node that is off or that someone else has closed.
         released=usable and (mark == CORDONED or (mark == MARKED and not cordoned)),
     )
