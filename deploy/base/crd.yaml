@@ -28,6 +28,9 @@ spec:
     - name: Hosts
       type: integer
       jsonPath: .status.hosts
+    - name: Health
+      type: string
+      jsonPath: .status.health
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
@@ -964,6 +967,12 @@ spec:
               message:
                 type: string
                 description: Why it is not Running, and what would help.
+              health:
+                type: string
+                description: 'Of what runs: healthy, degraded or down.'
+              healthReason:
+                type: string
+                description: Why it is not healthy.
               instances:
                 type: string
                 description: Ready instances, out of all.

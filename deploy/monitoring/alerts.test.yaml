@@ -68,6 +68,44 @@ tests:
   alert_rule_test:
   - {eval_time: 30m, alertname: ChainfitObservationStale}
   interval: 1m
+- name: ChainfitChainDown fires once for two replicas, and names the chain
+  input_series:
+  - {series: 'chainfit_chain_health{job="chainfit",instance="a",namespace="edge",chain="web",health="down"}', values: 1x60}
+  - {series: 'chainfit_chain_health{job="chainfit",instance="b",namespace="edge",chain="web",health="down"}', values: 1x60}
+  - {series: 'chainfit_chain_health{job="chainfit",instance="a",namespace="edge",chain="vpn",health="down"}', values: '0x60'}
+  - {series: 'chainfit_chain_health{job="chainfit",instance="a",namespace="edge",chain="vpn",health="healthy"}', values: 1x60}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: ChainfitChainDown
+    exp_alerts:
+    - exp_labels: {job: chainfit, namespace: edge, chain: web, severity: critical}
+      exp_annotations: {summary: 'Chain web carries no traffic. `chainfit status` says why.'}
+  interval: 1m
+- name: ChainfitChainDown stays quiet
+  input_series:
+  - {series: 'chainfit_chain_health{job="chainfit",namespace="edge",chain="web",health="down"}', values: 0x29 1x5}
+  alert_rule_test:
+  - {eval_time: 30m, alertname: ChainfitChainDown}
+  interval: 1m
+- name: ChainfitChainDegraded fires once for two replicas, and names the chain
+  input_series:
+  - {series: 'chainfit_chain_health{job="chainfit",instance="a",namespace="edge",chain="web",health="degraded"}', values: 1x60}
+  - {series: 'chainfit_chain_health{job="chainfit",instance="b",namespace="edge",chain="web",health="degraded"}', values: 1x60}
+  - {series: 'chainfit_chain_health{job="chainfit",instance="a",namespace="edge",chain="vpn",health="degraded"}', values: '0x60'}
+  - {series: 'chainfit_chain_health{job="chainfit",instance="a",namespace="edge",chain="vpn",health="healthy"}', values: 1x60}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: ChainfitChainDegraded
+    exp_alerts:
+    - exp_labels: {job: chainfit, namespace: edge, chain: web, severity: warning}
+      exp_annotations: {summary: 'Chain web runs with less than was planned. `chainfit status` says why.'}
+  interval: 1m
+- name: ChainfitChainDegraded stays quiet
+  input_series:
+  - {series: 'chainfit_chain_health{job="chainfit",namespace="edge",chain="web",health="degraded"}', values: 0x29 1x5}
+  alert_rule_test:
+  - {eval_time: 30m, alertname: ChainfitChainDegraded}
+  interval: 1m
 - name: ChainfitChainsDegraded fires
   input_series:
   - {series: 'chainfit_chains{job="chainfit",state="degraded"}', values: 1x60}

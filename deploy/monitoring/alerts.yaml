@@ -22,6 +22,17 @@ groups:
     for: 5m
     labels: {severity: critical}
     annotations: {summary: No replica can read the platform.}
+  # Standbys export health too, so these two fire even while no replica leads.
+  - alert: ChainfitChainDown
+    expr: max by (job, namespace, chain) (chainfit_chain_health{health="down"}) > 0
+    for: 1m
+    labels: {severity: critical}
+    annotations: {summary: 'Chain {{ $labels.chain }} carries no traffic. `chainfit status` says why.'}
+  - alert: ChainfitChainDegraded
+    expr: max by (job, namespace, chain) (chainfit_chain_health{health="degraded"}) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations: {summary: 'Chain {{ $labels.chain }} runs with less than was planned. `chainfit status` says why.'}
   - alert: ChainfitChainsDegraded
     expr: max by (job) (chainfit_chains{state="degraded"}) > 0
     for: 5m

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 from chainfit.adapter import Adapter
 from chainfit.model.chain import ChainKey, ServiceChain
+from chainfit.model.health import Health
 from chainfit.model.placement import Placement
 
 State = Literal[
@@ -65,6 +66,8 @@ class Report(NamedTuple):
     """Whether some version of the chain carries traffic, whole and on hosts that are up."""
     blocked: tuple[str, ...] = ()
     """Instances that cannot leave a host that is being drained. `message` says why."""
+    health: Health | None = None
+    """Of the version that runs. None if none does."""
 
 
 class ChainSource(Protocol):

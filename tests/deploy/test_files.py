@@ -78,6 +78,6 @@ def test_every_query_names_metrics_and_labels_that_exist(exported):
 
 
 def test_every_metric_is_documented(exported):
-    manual = (ROOT / "docs/operating.md").read_text()
+    manual = (ROOT / "docs/monitoring.md").read_text()
     families = {re.sub("_(bucket|count|sum)$", "", name) for name in exported}
     assert [name for name in families if name.startswith("chainfit") and name not in manual] == []

@@ -10,7 +10,9 @@ from chainfit.controller.context import Context
 from chainfit.controller.jobs import claims_of, with_reservations
 from chainfit.controller.maintenance import Maintenance
 from chainfit.controller.pacing import Timer
-from chainfit.interfaces import Reading
+from chainfit.health import health_of_chains
+from chainfit.interfaces import Reading, Report
+from chainfit.model.health import Health
 from chainfit.model.snapshot import Snapshot
 
 log = logging.getLogger("chainfit")
@@ -60,7 +62,9 @@ class Loop:
         maintenance.replenish(expected, timer)
         maintenance.trim_shared(expected, timer)
         maintenance.consolidate(with_reservations(observed, context.jobs.reservations()), timer)
-        self._report([*reading.problems, *(() if context.jobs.active else observed.warnings)])
+        self._report(
+            observed, [*reading.problems, *(() if context.jobs.active else observed.warnings)]
+        )
         return timer.next
 
     def _follow_leadership(self) -> bool:
@@ -92,10 +96,11 @@ class Loop:
             state.moving = not state.job and claims_of(key) <= self._context.jobs.claimed
             state.update(declaration, observed, now)
 
-    def _report(self, warnings: Iterable[str]) -> None:
+    def _report(self, observed: Snapshot, warnings: Iterable[str]) -> None:
         context, reports = self._context, []
+        health = health_of_chains(observed)
         for key, state in context.chains.items():
-            reports.append(report := state.report())
+            reports.append(report := _with_health(state.report(), health.get(key)))
             if state.logged != (report.state, report.message):
                 state.logged = report.state, report.message
                 level = logging.WARNING if report.state in _TROUBLED else logging.INFO
@@ -108,6 +113,15 @@ class Loop:
         for warning in sorted(current - self._warned):
             log.warning(warning)
         self._warned = current | self._warned if context.jobs.active else current
+
+
+def _with_health(report: Report, health: Health | None) -> Report:
+    """A chain can suffer before there is anything to repair, as on a host that has just failed."""
+    if health is None or report.running is None:
+        return report
+    if report.state == "running" and health.state != "healthy":
+        report = report._replace(state="degraded", message=health.reason)
+    return report._replace(health=health, serving=report.serving and health.state != "down")
 
 
 def _is_rejected(state: ChainState) -> bool:

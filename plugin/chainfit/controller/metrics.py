@@ -1,6 +1,6 @@
 """Prometheus metrics. Those of the cluster are worked out when scraped, at no cost to the loop.
 
-No label holds a chain's name or any other text of users: series grow with the cluster alone.
+Only the metrics by chain grow with the number of chains. `controller.chainMetrics` turns them off.
 """
 
 import math
@@ -14,8 +14,11 @@ from prometheus_client.registry import Collector
 
 from chainfit.consolidation.power import PowerModel
 from chainfit.embedding.ledger import Ledger
+from chainfit.embedding.network import Network
+from chainfit.health import health_of_chains
 from chainfit.interfaces import State
 from chainfit.model import placement
+from chainfit.model.health import HealthState
 from chainfit.model.plan import Cause
 from chainfit.model.quantity import CPU, MEMORY
 from chainfit.model.settings import Settings
@@ -30,6 +33,8 @@ _OUTCOMES = (
     *(("rejected", cause) for cause in get_args(Cause)),
     *(("failed", cause) for cause in ("platform", "policy")),
 )
+_BASE_UNITS = {CPU: ("cores", 1000), MEMORY: ("bytes", 1)}
+"""Prometheus's unit for a resource, and how many of the model's units make one."""
 
 Samples = Iterable[tuple[tuple[str, ...], float]]
 
@@ -47,12 +52,14 @@ def _single(name: str, text: str, value: float) -> GaugeMetricFamily:
 
 class Metrics(Collector):
     def __init__(self, settings: Settings, clock: Callable[[], float]) -> None:
-        self._settings, self._clock = settings, clock
+        self._settings = settings
+        self._clock = clock
         self.leading: Callable[[], bool] = lambda: True
         self.chains: Mapping[State, int] | None = None
-        """None on a standby, which does not know."""
+        """Declared chains by state. None on a standby, which does not know."""
         self.snapshot: Snapshot | None = None
-        self._observed_at, self._problems = clock(), 0
+        self._observed_at = clock()
+        self._problems = 0
         self.registry = CollectorRegistry()
         self.decisions = self._counter(
             "decisions", "Decisions about chains.", ("result", "cause"), _OUTCOMES
@@ -75,7 +82,8 @@ class Metrics(Collector):
         self, name: str, text: str, labels: tuple[str, ...], series: Iterable[tuple[str, ...]]
     ) -> Counter:
         counter = Counter(f"chainfit_{name}_total", text, labels, registry=self.registry)
-        for values in series:  # at zero from the start, or increase() would miss the first
+        # Each series starts at zero, or Prometheus's increase() would miss its first event.
+        for values in series:
             counter.labels(*values)
         return counter
 
@@ -84,7 +92,9 @@ class Metrics(Collector):
         return Histogram(name, text, buckets=_BUCKETS, registry=self.registry)
 
     def observed(self, snapshot: Snapshot, problems: int) -> None:
-        self.snapshot, self._problems, self._observed_at = snapshot, problems, self._clock()
+        self.snapshot = snapshot
+        self._problems = problems
+        self._observed_at = self._clock()
 
     def age(self) -> float:
         return self._clock() - self._observed_at
@@ -99,14 +109,46 @@ class Metrics(Collector):
             by_state = (((state,), chains.get(state, 0)) for state in get_args(State))
             yield _gauge("chains", "Declared chains.", ("state",), by_state)
         if snapshot := self.snapshot:
-            ledger, settings = Ledger(snapshot), self._settings
-            watts = PowerModel(ledger, settings.consolidation).watts().sum()
-            phi = snapshot.phi(settings.scarce_band)
-            yield _single("phi", "The share of schedulable hosts with only scraps of CPU.", phi)
-            yield _single("estimated_power_watts", "Of all hosts, by the power model.", watts)
-            yield _instances(snapshot)
-            yield from _hosts(snapshot)
-            yield from _links(ledger)
+            yield from _cluster(snapshot, self._settings)
+
+
+def _cluster(snapshot: Snapshot, settings: Settings) -> Iterator[GaugeMetricFamily]:
+    ledger = Ledger(snapshot)
+    phi = snapshot.phi(settings.scarce_band)
+    watts = PowerModel(ledger, settings.consolidation).watts().sum()
+    yield _single("phi", "The share of schedulable hosts with only fragments of CPU free.", phi)
+    yield _single("estimated_power_watts", "Of all hosts, by the power model.", watts)
+    yield _instances(snapshot)
+    yield from _hosts(snapshot)
+    yield from _links(ledger.network)
+    yield from _health(snapshot, settings.controller.chain_metrics)
+
+
+def _health(snapshot: Snapshot, by_chain: bool) -> Iterator[GaugeMetricFamily]:
+    health = health_of_chains(snapshot)
+    states = get_args(HealthState)
+    counts = Tally(found.state for found in health.values())
+    totals = (((state,), counts[state]) for state in states)
+    yield _gauge("deployed_chains", "Deployed chains, by health.", ("health",), totals)
+    if by_chain:
+        labels = ("namespace", "chain")
+        flags = (((*key, state), health[key].state == state) for key in health for state in states)
+        yield _gauge("chain_health", "1 for the health of a chain.", (*labels, "health"), flags)
+        text = "Instances of each function of a chain."
+        yield _gauge(
+            "chain_instances", text, (*labels, "function", "state"), _by_function(snapshot)
+        )
+
+
+def _by_function(snapshot: Snapshot) -> Samples:
+    """`ready` is always there, so that a query sees it fall to zero. Other states come and go."""
+    counts = Tally[tuple[str, ...]]()
+    for chain in snapshot.chains:
+        for instance in chain.instances:
+            if instance.role == "function":
+                counts[(*chain.key, instance.function, "ready")] += 0
+                counts[(*chain.key, instance.function, snapshot.state_of(instance))] += 1
+    return counts.items()
 
 
 def _instances(snapshot: Snapshot) -> GaugeMetricFamily:
@@ -117,18 +159,23 @@ def _instances(snapshot: Snapshot) -> GaugeMetricFamily:
 
 
 def _state_of(host: Host) -> str:
-    if host.down or host.released:
-        return "down" if host.down else "released"
+    if host.down:
+        return "down"
+    if host.not_ready:
+        return "not_ready"
+    if host.released:
+        return "released"
     return "open" if host.schedulable else "closed"
 
 
 def _hosts(snapshot: Snapshot) -> Iterator[GaugeMetricFamily]:
-    hosts, usage = snapshot.substrate.hosts, snapshot.usage
-    states = Tally(map(_state_of, hosts))
-    by_state = (((state,), states[state]) for state in ("open", "closed", "released", "down"))
-    yield _gauge("hosts", "Hosts.", ("state",), by_state)
-    yield _single("released_hosts", "Hosts that consolidation has emptied.", states["released"])
-    for resource, unit, scale in ((CPU, "cores", 1000), (MEMORY, "bytes", 1)):
+    hosts = snapshot.substrate.hosts
+    usage = snapshot.usage
+    counts = Tally(map(_state_of, hosts))
+    states = ("open", "closed", "released", "not_ready", "down")
+    yield _gauge("hosts", "Hosts.", ("state",), (((state,), counts[state]) for state in states))
+    yield _single("released_hosts", "Hosts that consolidation has emptied.", counts["released"])
+    for resource, (unit, scale) in _BASE_UNITS.items():
         having = [host for host in hosts if resource in host.capacity]
         offered = (((h.name,), h.capacity[resource] / scale) for h in having)
         taken = (((h.name,), usage[h.name].get(resource, 0) / scale) for h in having)
@@ -138,16 +185,16 @@ def _hosts(snapshot: Snapshot) -> Iterator[GaugeMetricFamily]:
         ((host.name, resource), usage[host.name].get(resource, 0) / amount)
         for host in hosts
         for resource, amount in host.capacity.items()
-        if amount and resource not in (CPU, MEMORY)
+        if amount and resource not in _BASE_UNITS
     )
     text = "The allocated share of a host's other resources."
     yield _gauge("host_resource_usage_ratio", text, ("host", "resource"), shares)
 
 
-def _links(ledger: Ledger) -> Iterator[GaugeMetricFamily]:
-    network, ends = ledger.network, ("from", "to")
+def _links(network: Network) -> Iterator[GaugeMetricFamily]:
+    labels = ("from", "to")
     channels = list(zip(network.channel_ends, network.capacity, network.carried, strict=True))
-    limits = ((at, bps / 8) for at, bps, _ in channels if bps < math.inf)
-    carried = ((at, bps / 8) for at, limit, bps in channels if bps or limit < math.inf)
-    yield _gauge("link_capacity_bytes_per_second", "Of a link or a host's port.", ends, limits)
-    yield _gauge("link_usage_bytes_per_second", "Planned traffic of chains.", ends, carried)
+    limits = ((ends, limit / 8) for ends, limit, _ in channels if limit < math.inf)
+    carried = ((ends, bps / 8) for ends, limit, bps in channels if bps or limit < math.inf)
+    yield _gauge("link_capacity_bytes_per_second", "Of a link or a host's port.", labels, limits)
+    yield _gauge("link_usage_bytes_per_second", "Planned traffic of chains.", labels, carried)

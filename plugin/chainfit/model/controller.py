@@ -32,6 +32,7 @@ class ControllerSettings(Document):
     lease_duration: Duration = Field(
         15 * SECOND, description="How long after a leader falls silent another takes over."
     )
+    chain_metrics: bool = Field(True, description="Whether metrics are exported for each chain.")
     coordination: str | None = Field(
         None, description="A tooz URL, through which replicas elect their leader."
     )

@@ -50,9 +50,13 @@ class Snapshot:
                     usage[instance.host][PODS] += 1
         return usage
 
-    def is_up(self, instance: Instance) -> bool:
+    def state_of(self, instance: Instance) -> str:
+        """`lost` if its host has failed or is gone, whatever the platform last heard of it."""
         host = self.substrate.host_named.get(instance.host)
-        return instance.state == "ready" and host is not None and not host.failed
+        return "lost" if host is None or host.failed else instance.state
+
+    def is_up(self, instance: Instance) -> bool:
+        return self.state_of(instance) == "ready"
 
     def scarce_hosts(self, band: ScarceBand) -> list[Host]:
         """The schedulable hosts that have only scraps of CPU left."""

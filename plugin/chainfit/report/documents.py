@@ -3,8 +3,10 @@
 from collections import defaultdict
 from typing import Any
 
+from chainfit.health import health_of_chains
 from chainfit.model.chain import ChainKey
 from chainfit.model.document import API_VERSION
+from chainfit.model.health import Health
 from chainfit.model.placement import Instance, Link, Placement
 from chainfit.model.plan import Decision, Plan
 from chainfit.model.quantity import CPU, MBPS
@@ -125,7 +127,12 @@ def rack_totals(snapshot: Snapshot) -> list[Data]:
     ]
 
 
+def _health(health: Health) -> Data:
+    return {"health": health.state} | ({"reason": health.reason} if health.reason else {})
+
+
 def status_document(snapshot: Snapshot, band: ScarceBand) -> Data:
+    health = health_of_chains(snapshot)
     scarce = {host.name for host in snapshot.scarce_hosts(band)}
     return {
         "apiVersion": API_VERSION,
@@ -134,7 +141,10 @@ def status_document(snapshot: Snapshot, band: ScarceBand) -> Data:
         "hosts": [_host(host, snapshot, host.name in scarce) for host in snapshot.substrate.hosts],
         "racks": rack_totals(snapshot),
         "chains": [
-            _named(p.key) | {"ready": all(map(snapshot.is_up, p.instances))} | _layout(p)
+            _named(p.key)
+            | {"ready": all(map(snapshot.is_up, p.instances))}
+            | _health(health[p.key])
+            | _layout(p)
             for p in snapshot.chains
         ],
     }

@@ -55,6 +55,8 @@ def _status() -> Object:
         "observedGeneration": _field("integer", "The generation that this status is about."),
         "phase": _field("string", "The state of the chain, in a word."),
         "message": _field("string", "Why it is not Running, and what would help."),
+        "health": _field("string", "Of what runs: healthy, degraded or down."),
+        "healthReason": _field("string", "Why it is not healthy."),
         "instances": _field("string", "Ready instances, out of all."),
         "hosts": _field("integer", "How many nodes it runs on."),
         "placements": _entries("Where each instance runs.", **instance),
@@ -73,6 +75,7 @@ def definition() -> Object:
         ("Phase", "string", ".status.phase"),
         ("Ready", "string", ".status.instances"),
         ("Hosts", "integer", ".status.hosts"),
+        ("Health", "string", ".status.health"),
         ("Age", "date", ".metadata.creationTimestamp"),
         ("Message", "string", ".status.message"),
     )

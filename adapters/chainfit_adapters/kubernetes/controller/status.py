@@ -25,6 +25,8 @@ log = logging.getLogger("chainfit")
 _LONGEST_MESSAGE = 1000
 _MOST_PLACEMENTS = 1000
 _STALLED = frozenset(["rejected", "failed", "invalid", "conflict"])
+_ABSENT: Object = dict.fromkeys(("message", "health", "healthReason"))
+"""A merge patch removes a field only if it sets it to null."""
 
 
 class Resource(NamedTuple):
@@ -60,6 +62,7 @@ def status_of(report: Report, former: Object, now: float) -> Object:
         "observedGeneration": generation,
         "phase": phase,
         **({"message": message} if message else {}),
+        **_health(report),
         "instances": f"{sum(i.state == 'ready' for i in instances)}/{len(instances)}",
         "hosts": len({instance.host for instance in instances}),
         "placements": [
@@ -74,6 +77,13 @@ def status_of(report: Report, former: Object, now: float) -> Object:
         ],
         "conditions": conditions,
     }
+
+
+def _health(report: Report) -> Object:
+    if report.health is None:
+        return {}
+    reason = report.health.reason[:_LONGEST_MESSAGE]
+    return {"health": report.health.state, **({"healthReason": reason} if reason else {})}
 
 
 class StatusWriter:
@@ -138,7 +148,7 @@ class StatusWriter:
         namespace, name = resource.declaration.key
         kind = {"apiVersion": SERVICE_CHAIN.api_version, "kind": SERVICE_CHAIN.name}
         metadata = {"namespace": namespace, "name": name, "uid": resource.uid}
-        changes = {"metadata": {"uid": resource.uid}, "status": {"message": None, **status}}
+        changes = {"metadata": {"uid": resource.uid}, "status": _ABSENT | status}
         self._api.merge({**kind, "metadata": metadata}, changes, "/status")
         news = any(status.get(f) != resource.status.get(f) for f in ("phase", "message"))
         if news and status["phase"] != "Pending":
