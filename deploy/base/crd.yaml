@@ -954,6 +954,28 @@ spec:
                         logicalDestinationPort:
                           type: string
                           description: The Neutron port that receives the traffic.
+              autoscale:
+                type: object
+                required:
+                - min
+                - max
+                x-kubernetes-preserve-unknown-fields: true
+                properties:
+                  min:
+                    x-kubernetes-preserve-unknown-fields: true
+                    description: The least traffic that the chain is sized for.
+                  max:
+                    x-kubernetes-preserve-unknown-fields: true
+                    description: The most traffic that the chain is sized for.
+                  headroom:
+                    type: number
+                    description: The share that is added to the measured traffic.
+                    minimum: 0
+                    maximum: 10
+                  query:
+                    type: string
+                    description: PromQL for the traffic entering the chain, in bits a second. The default is the steering's own counters.
+                description: Lets the controller resize the chain from measured traffic.
           status:
             type: object
             description: Written by the controller.

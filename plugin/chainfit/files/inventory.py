@@ -57,11 +57,12 @@ def _host(entry: HostEntry) -> Host:
         entry.used,
         taints=tuple(Taint(t.key, t.value, t.effect) for t in entry.taints),
         largest=entry.largest,
-        schedulable=entry.schedulable and not (entry.down or entry.not_ready),
+        schedulable=entry.schedulable and not (entry.down or entry.not_ready or entry.draining),
         down=entry.down,
         not_ready=entry.not_ready and not entry.down,
         occupied=any(entry.used.values()) if entry.occupied is None else entry.occupied,
         released=entry.released,
+        draining=entry.draining,
     )
     return wired(host, entry)
 

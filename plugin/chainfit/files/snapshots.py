@@ -35,6 +35,7 @@ def _write_host(host: Host) -> dict[str, Any]:
         notReady=host.not_ready or None,
         occupied=None if host.occupied == bool(used) else host.occupied,
         released=host.released or None,
+        draining=host.draining or None,
     )
 
 

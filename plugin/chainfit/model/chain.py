@@ -3,9 +3,17 @@
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from chainfit.model import chain_rules
+from chainfit.model.autoscale import Autoscale
 from chainfit.model.document import (
     Amounts,
     ApiVersion,
@@ -164,6 +172,21 @@ class ChainSpec(Document):
     do_not_move: bool = False
     kubernetes: KubernetesOptions | None = None
     openstack: OpenStackOptions | None = None
+    autoscale: Autoscale | None = Field(
+        None, description="Lets the controller resize the chain from measured traffic."
+    )
+
+    @field_validator("autoscale")
+    @classmethod
+    def _has_a_scale(cls, autoscale: Autoscale | None, info: ValidationInfo) -> Autoscale | None:
+        if autoscale and info.data.get("bandwidth") == 0:
+            raise ValueError("needs a bandwidth above zero, to which the stated cpu belongs")
+        return autoscale
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether `autoscale` has resized it. Its instances then keep their size if they can."""
+        return self.autoscale is not None and self.autoscale.scaled_from is not None
 
     def function(self, name: str) -> Function:
         return next(function for function in self.functions if function.name == name)

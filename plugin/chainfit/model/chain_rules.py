@@ -33,6 +33,8 @@ def faults(raw: dict[str, Any], most_functions: int, most_instances: int) -> Ite
         yield from _order_faults(functions, fixed=spec.get("order") in (None, "fixed"))
     if "egress" in spec:
         yield from _share_faults(spec)
+    if "scaledFrom" in raw_mapping(spec, "autoscale"):
+        yield ("spec", "autoscale", "scaledFrom"), "is set by chainfit alone; remove it"
 
 
 def _number(value: Any) -> float | None:

@@ -56,6 +56,7 @@ class HostEntry(WiredHost):
     schedulable: bool = True
     down: bool = Field(False, description="Failed: its instances are placed elsewhere.")
     not_ready: bool = Field(False, description="Failed, but its instances are not replaced yet.")
+    draining: bool = Field(False, description="Closed, and the controller moves its chains away.")
     occupied: bool | None = Field(
         None, description="Whether other workloads need it. The default is whether any is used."
     )

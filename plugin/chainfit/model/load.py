@@ -1,9 +1,9 @@
 """The `load:` block of the settings."""
 
-from typing import Annotated, Self
+from typing import Annotated
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field
 
 from chainfit.model.document import Document, Timeout
 from chainfit.model.quantity import SECOND
@@ -30,12 +30,6 @@ class PrometheusSettings(Document):
     host_label: str = Field("instance", description="The label of a result that names its host.")
     token_file: str | None = Field(None, description="A file that holds a bearer token.")
     ca_file: str | None = Field(None, description="Certificates to trust instead of the system's.")
-
-    @model_validator(mode="after")
-    def _asks_something(self) -> Self:
-        if not (self.cpu_query or self.memory_query):
-            raise ValueError("needs cpuQuery, memoryQuery or both")
-        return self
 
 
 class LoadSettings(Document):
