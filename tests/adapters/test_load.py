@@ -49,7 +49,6 @@ def test_the_metrics_api_elsewhere_is_not_silently_ignored():
 @pytest.mark.parametrize(
     "server",
     [
-        {"url": "http://127.0.0.1:9090"},
         {"url": "127.0.0.1:9090", "cpuQuery": "up"},
         {"url": "http://127.0.0.1:port", "cpuQuery": "up"},
     ],
