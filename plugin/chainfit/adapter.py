@@ -4,19 +4,19 @@ Adapters register a `connect(source, settings)` function in the entry-point grou
 `chainfit.adapters`; output formats register a class in `chainfit.renderers`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-from chainfit.errors import InputError
+from chainfit.errors import InputError, StalePlanError
 from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Decision, Migration, Plan
 from chainfit.model.platform import Platform
 from chainfit.model.settings import Settings
-from chainfit.model.snapshot import Snapshot
+from chainfit.model.snapshot import HostRefusal, Snapshot
 from chainfit.model.wording import suggest
 
 Progress = Callable[[str], None]
@@ -25,6 +25,14 @@ Progress = Callable[[str], None]
 
 def silent(message: str) -> None:
     """The Progress of callers that show none."""
+
+
+class HostRefusedError(StalePlanError):
+    """The platform refused hosts that the plan chose. Planning again without them may help."""
+
+    def __init__(self, message: str, refusals: Iterable[HostRefusal]) -> None:
+        super().__init__(message)
+        self.refusals = tuple(refusals)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from random import Random
 from chainfit.embedding.mending import mend_paths
 
 from chainfit import consolidate, plan
-from chainfit.embedding.ledger import Ledger
+from chainfit.cluster.ledger import Ledger
 from tests.builders import chain, cluster, function, host, settings
 from tests.cases import lightly_used
 

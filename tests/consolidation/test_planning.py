@@ -5,8 +5,8 @@ from random import Random
 import pytest
 
 from chainfit import consolidate, plan
+from chainfit.cluster.ledger import Ledger
 from chainfit.consolidation import drain, replenish
-from chainfit.embedding.ledger import Ledger
 from chainfit.verifier import Verifier
 from tests.builders import chain, cluster, function, host, link, running, settings
 from tests.cases import COARSE, SURGING, lightly_used, random_chain, random_cluster

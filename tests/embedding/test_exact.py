@@ -5,11 +5,11 @@ import networkx as nx
 import pytest
 
 from chainfit import Settings, plan
+from chainfit.cluster.ledger import Ledger
+from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidates
-from chainfit.embedding.ledger import Ledger
 from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
-from chainfit.embedding.routing import Router
 from tests.benchmarks.optimality import compare
 from tests.builders import chain, cluster, decide, function, host, link, settings
 from tests.cases import random_chain, random_cluster

@@ -38,7 +38,7 @@ class KubernetesPlatform(Platform):
         template = orjson.dumps(described_pod(chain.spec, workload), option=orjson.OPT_SORT_KEYS)
         return template, is_guaranteed(chain.spec, workload)
 
-    def objection(self, chain: ServiceChain) -> str | None:
+    def validation_error(self, chain: ServiceChain) -> str | None:
         for name, workload in _workloads(chain.spec):
             for resource in workload.per_instance:
                 if resource.startswith(HOST_PORT):
@@ -52,7 +52,7 @@ class KubernetesPlatform(Platform):
                     )
         return None
 
-    def remarks(self, chain: ServiceChain) -> list[str]:
+    def notes(self, chain: ServiceChain) -> list[str]:
         return [
             f"{name} has a runtime class, whose overhead counts only once its pods exist"
             for name, workload in _workloads(chain.spec)

@@ -82,8 +82,8 @@ class Deployer:
                     nodes = self.hosts.read()
         cloud = read_cloud(self._api, nodes.steps, self._deployed(owners))
         platform = OpenStackPlatform(settings=self._settings, cloud=cloud)
-        if objection := platform.objection(placement.chain):
-            raise PlatformError(objection)
+        if error := platform.validation_error(placement.chain):
+            raise PlatformError(error)
         shared = [instance for instance in placement.instances if instance.shared]
         templates = [shared_template(placement.chain, instance, platform) for instance in shared]
         templates.append(chain_template(placement, platform))

@@ -71,7 +71,7 @@ class OpenStackPlatform(Platform):
     def fingerprint(self, chain: ServiceChain, workload: Workload) -> object:
         return fingerprint(chain, workload)
 
-    def objection(self, chain: ServiceChain) -> str | None:
+    def validation_error(self, chain: ServiceChain) -> str | None:
         functions = chain.spec.functions
         if self.steers and all(function.shared for function in functions):
             return (
@@ -117,20 +117,18 @@ class OpenStackPlatform(Platform):
         if all(obstacles):
             yield f"has a flavor that {obstacles[0]}"
 
-    def remarks(self, chain: ServiceChain) -> list[str]:
-        remarks = []
+    def notes(self, chain: ServiceChain) -> list[str]:
+        notes = []
         if not self.steers:
             why = "the settings say so" if self.cloud.has_sfc else "the cloud has no networking-sfc"
-            remarks.append(f"steering is left out, as {why}: it gets servers and ports only")
+            notes.append(f"steering is left out, as {why}: it gets servers and ports only")
         elif not classifiers_of(chain):
-            remarks.append(
-                "no traffic enters its port chain until it has openstack.flowClassifiers"
-            )
+            notes.append("no traffic enters its port chain until it has openstack.flowClassifiers")
         if not all(options_for(chain, function).network for function in chain.spec.functions):
             network = self.default_network(Owner.of(chain.key))
-            remarks.append(
+            notes.append(
                 f"it has no openstack.network, so it attaches to {network}"
                 if network
                 else f"it has no openstack.network, so its stack needs --parameter {NETWORK}=NAME"
             )
-        return remarks
+        return notes

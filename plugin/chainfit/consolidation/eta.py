@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from chainfit.cluster.ledger import inbound_of
+from chainfit.cluster.network import Vector
 from chainfit.consolidation.evacuation import Evacuation
 from chainfit.consolidation.spare import fullness
-from chainfit.embedding.ledger import inbound_of
-from chainfit.embedding.network import Vector
 from chainfit.model.quantity import CPU
 
 TARGETS_TRIED = 64

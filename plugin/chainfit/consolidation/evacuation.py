@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from chainfit.cluster.network import Mask
 from chainfit.consolidation.mover import Mover, Resident
 from chainfit.consolidation.power import PowerModel
 from chainfit.consolidation.spare import keeps_spare
-from chainfit.embedding.network import Mask
 from chainfit.model.names import INGRESS
 from chainfit.model.quantity import CPU
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from chainfit.embedding.network import Mask
-from chainfit.embedding.rerouting import ends_of
-from chainfit.embedding.routing import Router
+from chainfit.cluster.network import Mask
+from chainfit.cluster.rerouting import ends_of
+from chainfit.cluster.routing import Router
 from chainfit.model.chain import ChainKey
 from chainfit.model.eligibility import host_filter
 from chainfit.model.placement import Instance, Link, Placement

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from chainfit.embedding.ledger import Ledger
-from chainfit.embedding.network import Vector
+from chainfit.cluster.ledger import Ledger
+from chainfit.cluster.network import Vector
 from chainfit.model.consolidation import ConsolidationSettings
 from chainfit.model.quantity import CPU
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from chainfit.embedding.ledger import Ledger
-from chainfit.embedding.network import Mask, Vector
+from chainfit.cluster.ledger import Ledger
+from chainfit.cluster.network import Mask, Vector
 from chainfit.model.quantity import CPU, MEMORY
 
 

@@ -12,9 +12,9 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from chainfit.cluster.ledger import Ledger
+from chainfit.cluster.network import Network
 from chainfit.consolidation.power import PowerModel
-from chainfit.embedding.ledger import Ledger
-from chainfit.embedding.network import Network
 from chainfit.health import health_of_chains
 from chainfit.interfaces import State
 from chainfit.model import placement

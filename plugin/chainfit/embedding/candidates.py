@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from chainfit.embedding.network import Mask
-from chainfit.embedding.pools import Member
+from chainfit.cluster.network import Mask
+from chainfit.cluster.pools import Member
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
 from chainfit.model.placement import Instance

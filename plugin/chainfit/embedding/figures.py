@@ -1,7 +1,7 @@
 """The cost, delay and hops of a placement."""
 
-from chainfit.embedding.ledger import Ledger, inbound_of
-from chainfit.embedding.network import Network
+from chainfit.cluster.ledger import Ledger, inbound_of
+from chainfit.cluster.network import Network
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Figures
 from chainfit.model.quantity import MBPS
@@ -17,7 +17,7 @@ def longest_branch(placement: Placement, network: Network) -> tuple[int, int]:
     }
     delay, hops = dict(own), dict.fromkeys(own, 0)
     timed = network.has_delay or any(own.values())
-    for source, target, _, path, _ in placement.links:
+    for source, target, _, path, *_ in placement.links:
         hops[target] = max(hops.get(target, 0), hops.get(source, 0) + len(path) - 1)
         if timed:
             travel = sum(network.arcs[arc].delay for arc in network.arcs_of(path))

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from chainfit.cluster.network import Path
+from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidate
-from chainfit.embedding.network import Path
 from chainfit.embedding.request import Request
-from chainfit.embedding.routing import Router
 from chainfit.model import names
 from chainfit.model.placement import Instance, Link, Placement
 from chainfit.model.plan import Proof

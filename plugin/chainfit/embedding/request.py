@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
-from chainfit.embedding.ledger import Ledger
-from chainfit.embedding.network import Mask
-from chainfit.embedding.pools import Pool
+from chainfit.cluster.ledger import Ledger
+from chainfit.cluster.network import Mask
+from chainfit.cluster.pools import Pool
 from chainfit.model.chain import Function, ServiceChain, Workload
 from chainfit.model.eligibility import host_filter
 from chainfit.model.placement import Instance, Placement

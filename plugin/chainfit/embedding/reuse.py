@@ -1,9 +1,9 @@
 """The ways for an edited chain to stay as it runs."""
 
+from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidates
 from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.request import Request
-from chainfit.embedding.routing import Router
 from chainfit.shaping.layers import may_be_layer
 from chainfit.shaping.orders import Order, is_allowed
 from chainfit.shaping.traffic import Composition, composition_of

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from chainfit.adapter import Adapter, Progress, silent
+from chainfit.cluster.ledger import Ledger
 from chainfit.consolidation.mover import Mover
 from chainfit.consolidation.power import PowerModel
-from chainfit.embedding.ledger import Ledger
 from chainfit.errors import PlatformError, StalePlanError
 from chainfit.model.placement import Link
 from chainfit.model.plan import Migration, Plan

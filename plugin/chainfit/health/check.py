@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
-from chainfit.embedding.network import Network
-from chainfit.embedding.rerouting import ends_of, reroute
+from chainfit.cluster.network import Network
+from chainfit.cluster.rerouting import ends_of, reroute
 from chainfit.health.reachability import carrying, is_tap
 from chainfit.model.chain import ChainKey
 from chainfit.model.health import HEALTHY, Health

@@ -1,6 +1,6 @@
 """Where one chain runs: its instances and the traffic between them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from chainfit.model.chain import ChainKey, ChainSpec, ServiceChain, Workload
@@ -56,6 +56,8 @@ class Link(NamedTuple):
     """Hosts and switches, both ends included. One name where the ends are on one host."""
     multicast: bool = False
     """The multicast links of one source pay once for each hop they have in common."""
+    reply: int = 0
+    """Bits a second that come back along the same path."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +74,8 @@ class Placement:
     """Where a controller read the chain, as `source/entry`. Empty if none manages it."""
     serving: bool = False
     """Observed on one that is not ready: former copies of its instances still carry its traffic."""
+    recreated: frozenset[str] = field(default=frozenset(), compare=False)
+    """Instances whose running copy must stop before this one starts. Planned, never stored."""
 
     @property
     def key(self) -> ChainKey:

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from chainfit.model.chain import ChainKey, ServiceChain
+from chainfit.model.change import Change
 from chainfit.model.placement import Placement
 from chainfit.model.settings import ScarceBand
 from chainfit.model.snapshot import Snapshot
 
-Change = Literal["new", "updated", "repaired", "unchanged"]
-Cause = Literal["cpu", "resources", "hosts", "spread", "bandwidth", "limits", "platform", "policy"]
+ChangeKind = Literal["new", "updated", "repaired", "unchanged"]
+Cause = Literal[
+    "cpu", "resources", "hosts", "spread", "bandwidth", "limits", "platform", "policy", "quota"
+]
 
 
 class Rejection(NamedTuple):
@@ -41,7 +44,7 @@ class Decision(NamedTuple):
     placement: Placement | None = None
     figures: Figures | None = None
     rejection: Rejection | None = None
-    change: Change = "new"
+    change: ChangeKind = "new"
     """`updated` on a rejection means that the running version stays."""
     notes: tuple[str, ...] = ()
     wakes: tuple[str, ...] = ()
@@ -49,6 +52,10 @@ class Decision(NamedTuple):
     proof: Proof | None = None
     restarts: tuple[str, ...] = ()
     """Running instances that a new copy replaces."""
+    diff: Change | None = None
+    """From the running version to `placement`. Set on every placed chain."""
+    turn: int = 0
+    """Decisions are safe to carry out in rising order of this."""
 
 
 class Migration(NamedTuple):
@@ -60,8 +67,25 @@ class Migration(NamedTuple):
     """The instance's chains once it has moved, `chain` first. Several if it is shared."""
 
 
+class Preemption(NamedTuple):
+    placement: Placement
+    """The running chain that is removed."""
+    by: ChainKey
+
+
+class Blocked(NamedTuple):
+    """An instance that cannot leave its host."""
+
+    chain: ChainKey
+    instance: str
+    host: str
+    reason: str
+
+
 @dataclass(frozen=True)
 class Plan:
+    """It is carried out in the order `preempted`, `migrations`, `decisions`."""
+
     before: Snapshot
     after: Snapshot
     band: ScarceBand
@@ -74,6 +98,8 @@ class Plan:
     watts_saved: float | None = None
     """Set on plans that consolidate or drain."""
     notes: tuple[str, ...] = ()
+    preempted: tuple[Preemption, ...] = ()
+    blocked: tuple[Blocked, ...] = ()
 
     @property
     def phi(self) -> float:

@@ -1,10 +1,24 @@
 """What a platform can express. The planner keeps within it."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from itertools import pairwise
+from typing import Literal, Protocol
 
-from chainfit.model.chain import ServiceChain, Workload
-from chainfit.model.quantity import Resources
+from chainfit.model.chain import Function, ServiceChain, Workload
+from chainfit.model.placement import Role
+from chainfit.model.quantity import PODS, Resources
+from chainfit.model.substrate import Host
+
+_RELEASED_NAMES = {"objection": "validation_error", "remarks": "notes"}
+"""Adapters written for release 0.1.0 override and call these methods by their former names."""
+
+
+class HostRule(Hashable, Protocol):
+    """A filter on hosts. Equal rules must answer alike, since answers are cached by rule."""
+
+    def refusal(self, host: Host) -> str | None:
+        """Why the host is ruled out, as in "its volume is in zone-a", or None if it is not."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +40,15 @@ class Platform:
     dear enough that an oversized instance is kept and a shared one is never resized.
     """
     moves_keep_state: bool = True
+    """Whether `Adapter.migrate` takes an instance's memory along, as a live migration does."""
     safe_failover: bool = True
     """Whether an instance on a failed host may be started elsewhere without asking."""
+
+    def __init_subclass__(cls) -> None:
+        for former, current in _RELEASED_NAMES.items():
+            if method := vars(cls).get(current) or vars(cls).get(former):
+                setattr(cls, former, method)
+                setattr(cls, current, method)
 
     def size(self, chain: ServiceChain, workload: Workload, asked: Resources) -> Resources | None:
         """What an instance that asks for this really takes, or None if nothing is that large."""
@@ -37,10 +58,44 @@ class Platform:
         """Equal for two workloads if an instance of one can serve as the other, size aside."""
         return workload.image
 
-    def objection(self, chain: ServiceChain) -> str | None:
+    def wiring(
+        self, chain: ServiceChain, stages: Sequence[Sequence[str]], function: str, role: Role
+    ) -> object:
+        """What an instance is told of its next hops when it starts. It restarts if that changes.
+
+        By default that is the branches of a parallel layer that it copies traffic into, and where
+        instances surge also whether it has a next hop at all.
+        """
+        for stage, following in pairwise([*stages, ()]):
+            if function in stage and role == ("merger" if len(stage) > 1 else "function"):
+                branches = tuple(following) if len(following) > 1 else ()
+                return branches, self.changes == "surge" and not following
+        return (), False
+
+    def keeps_state(self, chain: ServiceChain, function: Function) -> bool:
+        """Whether a leaving instance keeps its flows until they end, or hands them over.
+
+        It can then be moved, replaced or stopped without losing state that matters.
+        """
+        return False
+
+    def host_rules(self, chain: ServiceChain, workload: Workload) -> tuple[HostRule, ...]:
+        """The platform's own filters on where an instance may start, such as a volume's zone."""
+        return ()
+
+    def quota_usage(
+        self, chain: ServiceChain, workload: Workload, resources: Resources
+    ) -> Resources:
+        """What one instance of this size counts against the quotas of its namespace."""
+        return {**resources, PODS: 1}
+
+    def validation_error(self, chain: ServiceChain) -> str | None:
         """Why the chain cannot run here whatever is free."""
         return None
 
-    def remarks(self, chain: ServiceChain) -> list[str]:
+    def notes(self, chain: ServiceChain) -> list[str]:
         """What the user should know about how this chain will run here."""
         return []
+
+    objection = validation_error
+    remarks = notes

@@ -32,6 +32,7 @@ class LinkRecord(Document):
     bps: int = Field(ge=0)
     path: tuple[str, ...] = Field(min_length=1)
     multicast: bool = False
+    reply: int = Field(0, ge=0)
 
 
 class PlacementRecord(Document):

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Instance, Placement
@@ -13,6 +14,24 @@ from chainfit.model.settings import ScarceBand
 from chainfit.model.substrate import Host, Substrate
 
 
+class HostRefusal(NamedTuple):
+    """The platform would not start a function of a chain on a host, whatever the plan said."""
+
+    chain: ChainKey
+    function: str
+    """A balancer's is the one it feeds, a merger's the first of its layer."""
+    host: str
+    message: str
+    """In the platform's own words."""
+
+
+class Quota(NamedTuple):
+    namespace: str
+    name: str
+    free: Resources
+    """What the namespace may still take, by the names of `Platform.quota_usage`."""
+
+
 @dataclass(frozen=True)
 class Snapshot:
     substrate: Substrate
@@ -20,6 +39,8 @@ class Snapshot:
     """What chainfit has deployed, started or not, with each instance on the host it is on now."""
     platform: Platform = field(default_factory=Platform)
     warnings: tuple[str, ...] = ()
+    refusals: tuple[HostRefusal, ...] = ()
+    quotas: tuple[Quota, ...] = ()
 
     @cached_property
     def running(self) -> Mapping[ChainKey, Placement]:
@@ -59,7 +80,7 @@ class Snapshot:
         return self.state_of(instance) == "ready"
 
     def scarce_hosts(self, band: ScarceBand) -> list[Host]:
-        """The schedulable hosts that have only scraps of CPU left."""
+        """The schedulable hosts that have only fragments of CPU left."""
         scarce = []
         for host in self.substrate.hosts:
             capacity = host.capacity.get(CPU, 0)

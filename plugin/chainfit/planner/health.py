@@ -1,6 +1,6 @@
 """Which instances of a running chain cannot stay where they are."""
 
-from chainfit.embedding.ledger import Ledger
+from chainfit.cluster.ledger import Ledger
 from chainfit.model.chain import ChainSpec
 from chainfit.model.eligibility import host_filter
 from chainfit.model.placement import Instance, Placement

@@ -26,7 +26,7 @@ def notes_on(
         *_oversized(request, placement),
         *_losses(request, placement, restarts),
         *_left_out(request, placement),
-        *platform.remarks(request.chain),
+        *platform.notes(request.chain),
     )
 
 

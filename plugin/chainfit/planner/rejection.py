@@ -22,8 +22,8 @@ _NUMBERS = ("", "", "two ", "three ", "four ", "five ", "six ")
 def plainly_impossible(request: Request) -> Rejection | None:
     """The checks that are cheap enough to come before any search."""
     spec, ledger = request.chain.spec, request.ledger
-    if objection := ledger.platform.objection(request.chain):
-        return Rejection("platform", objection)
+    if error := ledger.platform.validation_error(request.chain):
+        return Rejection("platform", error)
     for point in filter(None, (spec.ingress, *spec.egress)):
         if not ledger.network.places(point.at):
             name, known = point.at[0], [*ledger.network.names, *ledger.substrate.rack_named]

@@ -3,16 +3,17 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from chainfit.cluster.ledger import Ledger
+from chainfit.cluster.pools import Pool
 from chainfit.embedding.figures import figures_of
-from chainfit.embedding.ledger import Ledger
 from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.policy import Policy, Refusal, policy_named
-from chainfit.embedding.pools import Pool
 from chainfit.embedding.request import Request
 from chainfit.errors import InputError, UnsafePlanError
 from chainfit.model.chain import ChainKey, ServiceChain
+from chainfit.model.change import diff
 from chainfit.model.placement import Placement
-from chainfit.model.plan import Change, Decision, Plan, Rejection
+from chainfit.model.plan import ChangeKind, Decision, Plan, Rejection
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.planner.health import lost_instances
@@ -84,7 +85,13 @@ class Planner:
         notes = (*notes_on(request, previous), *self._breaches(previous)) if self._explain else ()
         figures = figures_of(previous, ledger)
         return Decision(
-            chain, previous, figures, None, "repaired" if drifted else "unchanged", notes
+            chain,
+            previous,
+            figures,
+            None,
+            "repaired" if drifted else "unchanged",
+            notes,
+            diff=diff(previous, previous, ledger.platform),
         )
 
     def _breaches(self, placement: Placement) -> list[str]:
@@ -134,7 +141,7 @@ class Planner:
         self._verifier.assume(placement)
         self.ledger.add(placement)
 
-    def _decide(self, request: Request, policy: Policy, change: Change) -> Decision:
+    def _decide(self, request: Request, policy: Policy, change: ChangeKind) -> Decision:
         ledger, chain = self.ledger, request.chain
         if request.previous is None:
             outcome = self._attempt(request, policy)
@@ -158,7 +165,16 @@ class Planner:
             ledger.restore(host)
         woken = tuple(ledger.hosts[host].name for host in wakes)
         return Decision(
-            chain, placement, figures, None, change, notes, woken, outcome.proof, restarts
+            chain,
+            placement,
+            figures,
+            None,
+            change,
+            notes,
+            woken,
+            outcome.proof,
+            restarts,
+            diff(request.previous, placement, ledger.platform),
         )
 
     def _attempt(self, request: Request, policy: Policy) -> Embedding | Rejection:

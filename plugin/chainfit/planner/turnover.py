@@ -1,7 +1,7 @@
 """What an embedding does to instances that run. To be asked before it is booked."""
 
+from chainfit.cluster.pools import Pool
 from chainfit.embedding.partial_placement import Embedding
-from chainfit.embedding.pools import Pool
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import Resources
 

@@ -74,7 +74,7 @@ def draw(placement: Placement, substrate: Substrate) -> Drawing:
         boxes[name] = Box(at * COLUMN + 1, y + 1, *labels[name])
         filled[at] += 1
     curves = []
-    for source, target, bps, path, _ in placement.links:
+    for source, target, bps, path, *_ in placement.links:
         a, b = boxes[source], boxes[target]
         x1, y1, y2 = a.x + WIDTH, a.y + HEIGHT // 2, b.y + HEIGHT // 2
         middle = (x1 + b.x) // 2

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chainfit.embedding.ledger import Ledger
+from chainfit.cluster.ledger import Ledger
 from chainfit.model.plan import Decision
 from chainfit.model.quantity import CPU, MBPS
 from chainfit.model.settings import ScarceBand
@@ -75,7 +75,7 @@ class Tally:
         sums["cost"] += figures.cost
         sums["revenue"] += placement.chain.spec.revenue
         sums["delay"] += figures.delay
-        for _, _, bps, path, _ in placement.links:
+        for _, _, bps, path, *_ in placement.links:
             if len(path) > 1:
                 sums["rules"] += max(len(path) - 2, 1)
                 local = rack_of.get(path[0], "") == rack_of.get(path[-1], "")

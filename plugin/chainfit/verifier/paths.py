@@ -52,7 +52,7 @@ class Fabric:
     def charge(self, placement: Placement, charges: Charges) -> None:
         """Adds the placement's traffic, on those hops that exist."""
         copied: dict[tuple[str, str, str], int] = {}
-        for source, _, bps, path, multicast in placement.links:
+        for source, _, bps, path, multicast, _ in placement.links:
             if len(path) == 1:
                 continue
             crossed = [
@@ -71,7 +71,7 @@ class Fabric:
     def check(self, placement: Placement, met: list[tuple[Instance, Workload, float]]) -> None:
         spec = placement.chain.spec
         where = {instance.name: instance.host for instance in placement.instances}
-        for source, target, _, path, multicast in placement.links:
+        for source, target, _, path, multicast, _ in placement.links:
             if (
                 where.setdefault(source, path[0]) != path[0]
                 or where.setdefault(target, path[-1]) != path[-1]
@@ -96,7 +96,7 @@ class Fabric:
     def _check_limits(self, placement: Placement, work: dict[str, int]) -> None:
         spec, hops, delays = placement.chain.spec, dict.fromkeys(work, 0), dict(work)
         left: set[str] = set()
-        for source, target, _, path, _ in placement.links:
+        for source, target, _, path, *_ in placement.links:
             if target in left:
                 raise Violation("its links are not in chain order")
             left.add(source)

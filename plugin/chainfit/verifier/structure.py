@@ -133,7 +133,7 @@ class Walk:
 
     def _check_links(self, placement: Placement) -> None:
         flows = self._flows
-        for source, target, bps, _, multicast in placement.links:
+        for source, target, bps, _, multicast, _ in placement.links:
             expected = min(flows.pop((source, target), -2), LARGEST)
             if not expected * (1 - 1e-12) <= bps <= expected * (1 + 1e-12) + 1:
                 raise Violation(f"the steering does not send {bps} bps from {source} to {target}")

@@ -212,8 +212,8 @@ def test_pod_settings_cannot_undo_the_plan(options, advice):
 
 
 def test_a_resource_that_no_pod_can_request_is_named():
-    objection = KubernetesPlatform().objection(chain(function("a", perInstance={"VGPU": 1})))
-    assert "example.com/vgpu" in objection
+    error = KubernetesPlatform().validation_error(chain(function("a", perInstance={"VGPU": 1})))
+    assert "example.com/vgpu" in error
 
 
 def test_secret_references_and_timed_tolerations_reach_the_pod():

@@ -53,7 +53,7 @@ def test_the_fingerprint_covers_the_server_and_not_the_chain():
 
 
 @pytest.mark.parametrize(
-    ("fields", "objection"),
+    ("fields", "error"),
     [
         ({"shared": True, "maxInstances": 1}, "a function of its own"),
         ({"perInstance": {"intel.com/sriov": 1}}, "no flavor can"),
@@ -65,18 +65,18 @@ def test_the_fingerprint_covers_the_server_and_not_the_chain():
         ({"openstack": {"flowClassifiers": [{}]}}, "move them to the chain"),
     ],
 )
-def test_what_cannot_run_as_written_is_objected_to(fields, objection):
-    assert objection in LIVE.objection(chain("a", function("f", **fields)))
+def test_what_cannot_run_as_written_is_objected_to(fields, error):
+    assert error in LIVE.validation_error(chain("a", function("f", **fields)))
 
 
 def test_what_only_a_cloud_can_tell_is_judged_by_the_cloud():
     offline, unattached = OpenStackPlatform(), chain("a", "f", network=None)
-    assert "use --openstack" in offline.objection(chain("a", "f", flavor="small"))
-    assert offline.objection(unattached) is None
-    assert "set openstack.network" in LIVE.objection(unattached)
+    assert "use --openstack" in offline.validation_error(chain("a", "f", flavor="small"))
+    assert offline.validation_error(unattached) is None
+    assert "set openstack.network" in LIVE.validation_error(unattached)
     bare = OpenStackPlatform(cloud=Cloud("project", has_sfc=False, sole_network="net"))
-    assert bare.objection(unattached) is None
-    steering, network = bare.remarks(unattached)
+    assert bare.validation_error(unattached) is None
+    steering, network = bare.notes(unattached)
     assert "steering is left out, as the cloud has no networking-sfc" in steering
     assert network.endswith("attaches to net")
 

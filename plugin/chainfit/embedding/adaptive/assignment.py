@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chainfit.cluster.network import Mask
 from chainfit.embedding.candidates import Candidate
-from chainfit.embedding.network import Mask
 from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU

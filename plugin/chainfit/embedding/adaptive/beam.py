@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chainfit.cluster.network import Vector
+from chainfit.cluster.routing import Router
 from chainfit.embedding.adaptive.scoring import Scoring
-from chainfit.embedding.network import Vector
 from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
-from chainfit.embedding.routing import Router
 from chainfit.shaping.shape import Edge, Shape
 
 TRIES_PER_SLOT = 8

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chainfit.cluster.network import Mask
 from chainfit.embedding.adaptive.waste import Waste
-from chainfit.embedding.network import Mask
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
 from chainfit.model.quantity import CPU, Resources

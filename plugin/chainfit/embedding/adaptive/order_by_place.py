@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chainfit.cluster.network import Vector
+from chainfit.cluster.routing import Router
 from chainfit.embedding.adaptive.counts import least_counts
 from chainfit.embedding.adaptive.scoring import Scoring
-from chainfit.embedding.network import Vector
 from chainfit.embedding.request import Request
-from chainfit.embedding.routing import Router
 from chainfit.shaping.orders import Order
 from chainfit.shaping.traffic import serial
 

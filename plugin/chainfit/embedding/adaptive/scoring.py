@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chainfit.cluster.network import Vector
 from chainfit.embedding.candidates import ADD, MOVE, RESTART, Candidate, Candidates
-from chainfit.embedding.network import Vector
 from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU, MBPS

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
+from chainfit.cluster.routing import Router
 from chainfit.embedding.adaptive import counts as counting
 from chainfit.embedding.adaptive.beam import Beam
 from chainfit.embedding.adaptive.order_by_place import order_by_place
@@ -15,7 +16,6 @@ from chainfit.embedding.candidates import REMOVE, REWIRE
 from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.embedding.reuse import running_composition, running_order
-from chainfit.embedding.routing import Router
 from chainfit.shaping.layers import stage_names
 from chainfit.shaping.traffic import Composition
 

@@ -10,8 +10,8 @@ import math
 from bisect import bisect_left
 from typing import NamedTuple
 
+from chainfit.cluster.network import Mask
 from chainfit.embedding.adaptive.free_capacity import FreeCapacity, Item
-from chainfit.embedding.network import Mask
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU
 from chainfit.shaping.traffic import Composition, function_cpu, traffic_through

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from chainfit.embedding.ledger import Ledger
+from chainfit.cluster.ledger import Ledger
 from chainfit.model.quantity import CPU, PODS, Resources
 
 WASTE = {

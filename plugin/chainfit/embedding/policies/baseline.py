@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidates
 from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.policies.greedy import embed_greedily
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
-from chainfit.embedding.routing import Router
 from chainfit.model.quantity import CPU
 from chainfit.shaping.shape import Counts
 from chainfit.shaping.traffic import Composition, serial

@@ -5,8 +5,8 @@ from itertools import groupby, islice, product
 
 import networkx as nx
 
+from chainfit.cluster.network import Path
 from chainfit.embedding.candidates import Candidates
-from chainfit.embedding.network import Path
 from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.policies.layered import cheapest_paths, layered_shape
 from chainfit.embedding.policy import Policy, Refusal

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterable
 
+from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidates
 from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.request import Request
-from chainfit.embedding.routing import Router
 from chainfit.shaping.shape import Shape
 
 Ranking = Callable[[PartialPlacement, Candidates], Iterable[int]]

@@ -1,7 +1,7 @@
 """What the DAG-SFC policies have in common: the widest layers, and the cheapest paths."""
 
+from chainfit.cluster.routing import Router
 from chainfit.embedding.request import Request
-from chainfit.embedding.routing import Router
 from chainfit.shaping.layers import widest_layers
 from chainfit.shaping.shape import Shape
 from chainfit.shaping.traffic import serial

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidate, Candidates
 from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.request import Request
-from chainfit.embedding.routing import Router
 
 
 class Choice(NamedTuple):

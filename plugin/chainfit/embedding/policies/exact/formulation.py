@@ -9,9 +9,9 @@ from typing import Any
 import networkx as nx
 from ortools.sat.python.cp_model import CpModel, CpSolver, IntVar, LinearExpr
 
+from chainfit.cluster.ledger import Ledger
+from chainfit.cluster.network import Path
 from chainfit.embedding.candidates import Candidate, Candidates
-from chainfit.embedding.ledger import Ledger
-from chainfit.embedding.network import Path
 from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function

@@ -8,10 +8,10 @@ from itertools import islice, product
 
 from ortools.sat.python import cp_model
 
+from chainfit.cluster.ledger import Ledger
 from chainfit.embedding.adaptive.counts import finer_counts
 from chainfit.embedding.adaptive.policy import Adaptive
 from chainfit.embedding.figures import figures_of
-from chainfit.embedding.ledger import Ledger
 from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.policies.exact.choice import Choice
 from chainfit.embedding.policies.exact.formulation import Formulation, Terms, total
@@ -89,7 +89,7 @@ class _Batch:
         scratch, cost = Ledger(Snapshot(ledger.substrate, running, ledger.platform)), 0.0
         for request in self._requests:
             on_scratch = replace(request, ledger=scratch if self.size > 1 else ledger)
-            if not ledger.platform.objection(request.chain) and (
+            if not ledger.platform.validation_error(request.chain) and (
                 embedding := Adaptive().embed(on_scratch)
             ):
                 placement = embedding.placement(on_scratch)
@@ -116,7 +116,7 @@ class _Batch:
         return found
 
     def _all_shapes(self, request: Request) -> Iterator[Shape]:
-        if request.ledger.platform.objection(request.chain):
+        if request.ledger.platform.validation_error(request.chain):
             return
         known = self.choices.get(request.chain.key)
         if known:

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from chainfit.embedding.network import Network, Path, Vector
+from chainfit.cluster.network import Network, Path, Vector
 
 Lengths = Callable[[int], Vector]
 """The length of every routable arc for a flow of so many bits a second."""

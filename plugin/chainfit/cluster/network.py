@@ -118,7 +118,7 @@ class Network:
     def crossings(self, links: Iterable[Link]) -> Iterator[tuple[Arc, int]]:
         """Each arc that the links cross, with the traffic they add to it."""
         copies: dict[tuple[str, int], int] = {}
-        for source, _, bps, path, multicast in links:
+        for source, _, bps, path, multicast, _ in links:
             for arc in self.arcs_of(path) if len(path) > 1 else ():
                 paid = 0
                 if multicast:

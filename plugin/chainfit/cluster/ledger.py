@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from chainfit.embedding.network import Mask, Network, Vector
-from chainfit.embedding.pools import Member, Pool
-from chainfit.embedding.rerouting import reroute
+from chainfit.cluster.network import Mask, Network, Vector
+from chainfit.cluster.pools import Member, Pool
+from chainfit.cluster.rerouting import reroute
 from chainfit.model.chain import ChainKey, ServiceChain
 from chainfit.model.eligibility import UNFILTERED, HostFilter
 from chainfit.model.placement import Instance, Placement

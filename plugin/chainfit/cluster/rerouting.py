@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from chainfit.embedding.network import Network
-from chainfit.embedding.routing import Router
+from chainfit.cluster.network import Network
+from chainfit.cluster.routing import Router
 from chainfit.model.placement import Link, Placement
 
 

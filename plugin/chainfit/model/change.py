@@ -1,0 +1,150 @@
+"""The difference between two placements of one chain. Reports and adapters all read this value."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+from chainfit.model.placement import Instance, Placement
+from chainfit.model.platform import Platform
+
+Action = Literal["start", "keep", "restart", "move", "stop"]
+"""`restart` replaces an instance on its host, and `move` on another."""
+
+
+class Step(NamedTuple):
+    """What happens to one instance. `before` is None for a start, and `after` for a stop."""
+
+    action: Action
+    before: Instance | None
+    after: Instance | None
+    stops_first: bool = False
+    """The old copy stops before the new one starts, so its capacity is lost meanwhile."""
+    loses_state: bool = False
+
+    @property
+    def instance(self) -> Instance:
+        """As it will be, or as it was if it stops."""
+        instance = self.after or self.before
+        assert instance is not None
+        return instance
+
+
+@dataclass(frozen=True)
+class Change:
+    """`before` is None for a new chain, and `after` for one that is deleted."""
+
+    before: Placement | None
+    after: Placement | None
+    steps: tuple[Step, ...]
+    """The instances of `after` in chain order, then those that stop."""
+    platform: Platform
+
+    def of(self, *actions: Action) -> list[Step]:
+        return [step for step in self.steps if step.action in actions]
+
+    @property
+    def removed(self) -> list[Instance]:
+        """The instances that stop for good."""
+        return [step.instance for step in self.of("stop")]
+
+    @property
+    def restarts(self) -> tuple[str, ...]:
+        """The running instances that a new copy replaces."""
+        return tuple(step.instance.name for step in self.of("restart", "move"))
+
+    def reversed(self) -> "Change":
+        """The way back. An instance that had to stop first has no more room on the way back."""
+        recreated = self.after.recreated if self.after else frozenset()
+        return diff(
+            self.after, self.before and replace(self.before, recreated=recreated), self.platform
+        )
+
+
+def diff(
+    before: Placement | None,
+    after: Placement | None,
+    platform: Platform,
+    shared: Iterable[Instance] = (),
+    migrating: bool = False,
+) -> Change:
+    """Instances are matched by name.
+
+    `shared` are the shared instances that other chains use too: joining one starts nothing, and
+    leaving one stops nothing. With `migrating`, moves are made by `Adapter.migrate`.
+    """
+    of_others = {instance.name: instance for instance in shared}
+    running = {instance.name: instance for instance in before.instances} if before else {}
+    steps = []
+    for new in after.instances if after else ():
+        assert after is not None
+        old = running.pop(new.name, None) or of_others.get(new.name)
+        action = _action(old, new, before, after, platform)
+        replaced = action in ("restart", "move")
+        lost = replaced and loses_state(after, new, platform, "migrate" if migrating else "replace")
+        steps.append(Step(action, old, new, replaced and new.name in after.recreated, lost))
+    steps += _stops(before, running, of_others, platform)
+    return Change(before, after, tuple(steps), platform)
+
+
+def _stops(
+    before: Placement | None,
+    left: Mapping[str, Instance],
+    of_others: Mapping[str, Instance],
+    platform: Platform,
+) -> list[Step]:
+    return [
+        Step("stop", old, None, loses_state=loses_state(before, old, platform, "stop"))
+        for old in left.values()
+        if before and old.name not in of_others
+    ]
+
+
+def _action(
+    old: Instance | None,
+    new: Instance,
+    before: Placement | None,
+    after: Placement,
+    platform: Platform,
+) -> Action:
+    if old is None:
+        return "start"
+    if old.host != new.host:
+        return "move"
+    if old.rented and new.rented:
+        return "keep"
+    if new.shared:
+        resized = old.resources != new.resources
+        return "restart" if resized and platform.changes == "surge" else "keep"
+    assert before is not None
+    same = old.resources == new.resources and old.rented == new.rented
+    return "keep" if same and runs_alike(old, before, after, platform) else "restart"
+
+
+def runs_alike(instance: Instance, before: Placement, after: Placement, platform: Platform) -> bool:
+    """Whether the instance has the same image, settings and next hops in both. Size aside."""
+
+    def described(placement: Placement) -> tuple[object, object]:
+        chain = placement.chain
+        return (
+            platform.fingerprint(chain, instance.workload(chain.spec)),
+            platform.wiring(chain, placement.stages, instance.function, instance.role),
+        )
+
+    unedited = before.chain is after.chain and before.stages == after.stages
+    return unedited or described(before) == described(after)
+
+
+def loses_state(
+    placement: Placement,
+    instance: Instance,
+    platform: Platform,
+    how: Literal["migrate", "replace", "stop"],
+) -> bool:
+    """Whether flows that the instance knows would be broken by that."""
+    if instance.role != "function":
+        return False
+    function = placement.chain.spec.function(instance.function)
+    if not function.stateful or platform.keeps_state(placement.chain, function):
+        return False
+    carried_over = how == "migrate" or (how == "replace" and platform.changes == "in-place")
+    return not (carried_over and platform.moves_keep_state)
