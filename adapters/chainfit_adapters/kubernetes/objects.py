@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from chainfit.model.names import short_name
+from chainfit.model.placement import Instance
 
 Object = dict[str, Any]
 Identity = tuple[str, str]
@@ -22,6 +23,9 @@ INSTANCES = "chainfit.io/instances"
 SHARED = "chainfit.io/shared"
 RELEASED = "chainfit.io/released"
 DRAINED = "chainfit.io/drained"
+
+DRAINING = "draining"
+"""The role of a pod that is about to stop, and must get no new connections."""
 
 # Annotations
 NAME = "chainfit.io/name"
@@ -87,6 +91,11 @@ def is_terminating(item: Object) -> bool:
 
 def of_chain(chain: str) -> dict[str, str]:
     return {CHAIN: short_name(chain)}
+
+
+def instance_labels(chain: str, instance: Instance) -> dict[str, str]:
+    owner = {SHARED: "true"} if instance.shared else of_chain(chain)
+    return owner | {FUNCTION: instance.function, ROLE: instance.role, INSTANCE: instance.name}
 
 
 def condition(item: Object, kind: str) -> Object:

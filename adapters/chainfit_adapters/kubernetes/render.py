@@ -9,10 +9,10 @@ from chainfit.model.placement import Placement
 from chainfit.model.plan import Migration, Plan
 from chainfit.model.platform import Platform
 from chainfit.model.settings import Settings
-from chainfit_adapters.kubernetes.objects import FORMER, Identity, annotate, identity
+from chainfit_adapters.kubernetes.objects import FORMER, Identity, annotate, identity, is_shared
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
 from chainfit_adapters.kubernetes.rendering.manifests import chain_objects
-from chainfit_adapters.kubernetes.steering.services import Steering
+from chainfit_adapters.kubernetes.steering.selection import steering_of
 
 RoutesByNamespace = dict[str, dict[str, dict[str, str]]]
 
@@ -47,11 +47,10 @@ def _shared_routes(chains: Iterable[Placement]) -> RoutesByNamespace:
     """For every chain, planned now or not: `kubectl apply` would drop a route that is left out."""
     routes: RoutesByNamespace = {}
     for placement in chains:
-        if shared := [instance for instance in placement.instances if instance.shared]:
-            steering, (namespace, chain) = Steering(placement), placement.key
-            for instance in shared:
-                files = routes.setdefault(namespace, {}).setdefault(instance.name, {})
-                files[chain] = steering.route(instance, files)
+        if any(instance.shared for instance in placement.instances):
+            known = routes.setdefault(placement.key.namespace, {})
+            for item in filter(is_shared, steering_of(placement).objects(known).routes):
+                known[item["metadata"]["name"]] = item["data"]
     return routes
 
 

@@ -32,6 +32,7 @@ from chainfit_adapters.kubernetes.rendering.manifests import (
     routes_among,
     way_back,
 )
+from chainfit_adapters.kubernetes.steering.selection import steering_of
 from chainfit_adapters.transfer import ApiError
 
 _READERS = 8
@@ -108,16 +109,16 @@ class Change:
     def _advance(self) -> None:
         """What is new comes up first, so that its failure leaves the running pods untouched."""
         wanted = self._wanted
-        entries = wanted.services[: len(self._placement.stages[0])]
+        entries = steering_of(self._placement).entry_names()
         new = [item for item in wanted.deployments if identity(item) not in self._before]
-        early = wanted.services if self._is_repair else wanted.services[len(entries) :]
+        early = wanted.switches if self._is_repair else wanted.switches[len(entries) :]
         lacking = (service for service in early if identity(service) not in self._before)
         self._put(wanted.anchor, *wanted.routes, *new, *lacking)
         self._rollouts.await_ready(list(map(_name, new)))
         if len(new) < len(wanted.deployments):
             self._put(*wanted.deployments)
             self._rollouts.await_ready(list(map(_name, wanted.deployments)))
-        self._put(*reversed(wanted.services))  # traffic is let in last
+        self._put(*reversed(wanted.switches))  # traffic is let in last
         anchor = self._before.get(identity(wanted.anchor), wanted.anchor)
         if any(annotations_of(item).get(FORMER) for item in (anchor, wanted.anchor)):
             self._api.merge(anchor, {"metadata": {"annotations": {FORMER: None}}})

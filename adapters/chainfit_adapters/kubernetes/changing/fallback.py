@@ -72,7 +72,7 @@ def _reinstate(former: Placement, rollouts: Rollouts) -> list[Object]:
     # What does not come back is left to a repair, which may choose another host.
     with suppress(NotReadyError):
         rollouts.await_ready(set(map(instance_of, ready)))
-    put(*reversed(wanted.services), wanted.anchor)
+    put(*reversed(wanted.switches), wanted.anchor)
     return wanted.all()
 
 

@@ -29,7 +29,7 @@ from chainfit_adapters.kubernetes.rendering.manifests import (
     unrecorded_objects,
     way_back,
 )
-from chainfit_adapters.kubernetes.steering.services import Steering
+from chainfit_adapters.kubernetes.steering.selection import steering_of
 
 _TRUST = {"ConfigMap": 2, "Service": 1, "Deployment": 0}
 
@@ -186,7 +186,7 @@ class Namespace:
         return all(
             any(pod.ready for pod in self.pods.get(instance.name, ()))
             for instance in version.instances
-        ) and all(("Service", hop.service) in self.live for hop in Steering(version).hops)
+        ) and all(name in self.live for name in steering_of(version).switch_names())
 
     def _as_pinned(self, instance: Instance) -> Instance:
         live = self.live.get(("Deployment", instance.name))
@@ -224,7 +224,7 @@ class Namespace:
         return next((pod.node for pod in pods if pod.ready and pod.node != instance.host), None)
 
     def _unfinished(self, placement: Placement, wanted: ChainObjects) -> str | None:
-        for item in (wanted.anchor, *wanted.routes, *wanted.services):
+        for item in (wanted.anchor, *wanted.routes, *wanted.switches):
             live = self.live.get(identity(item))
             if live is None or not acts_as(live, item):
                 return f"{' '.join(identity(item))} is {'altered' if live else 'missing'}"

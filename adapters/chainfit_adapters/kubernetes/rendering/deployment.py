@@ -4,47 +4,34 @@ import orjson
 
 from chainfit.model.kubernetes import MAIN_CONTAINER
 from chainfit.model.names import digest
-from chainfit.model.placement import Instance, Placement
+from chainfit.model.placement import Instance
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.objects import ADMITTED, REVISION, Object
+from chainfit_adapters.kubernetes.objects import ADMITTED, REVISION, Object, instance_labels
 from chainfit_adapters.kubernetes.rendering.pod import described_pod, is_guaranteed, set_size
 from chainfit_adapters.kubernetes.requests import Amounts, pod_requests
-from chainfit_adapters.kubernetes.steering.services import has_routes
+from chainfit_adapters.kubernetes.steering.interface import Steering
 
-ROUTES_PATH = "/etc/chainfit/routes"
-_ROUTES_VOLUME = "chainfit-routes"
 _START = ("image", "command", "args")
 _REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
 
 
-def instance_labels(chain: str, instance: Instance) -> dict[str, str]:
-    owner = {objects.SHARED: "true"} if instance.shared else objects.of_chain(chain)
-    return owner | {
-        objects.FUNCTION: instance.function,
-        objects.ROLE: instance.role,
-        objects.INSTANCE: instance.name,
-    }
-
-
-def _contract(chain: str, instance: Instance, next_hops: list[str]) -> list[Object]:
+def _variables_for(steering: Steering, instance: Instance) -> list[Object]:
     """These come first, so that the owner's variables can refer to them.
 
     Every value is a name of ours, in which no `$(...)` can occur.
     """
     values = {"FUNCTION": instance.function, "ROLE": instance.role, "INSTANCE": instance.name}
     if not instance.shared:
-        values["CHAIN"] = chain
-        values["NEXT_HOP"] = next_hops[0] if next_hops else ""
-        values["NEXT_HOPS"] = ",".join(next_hops)
-    if has_routes(instance):
-        values["ROUTES"] = ROUTES_PATH
+        values["CHAIN"] = steering.placement.key.name
+    values |= steering.variables(instance)
     return [
         {"name": f"CHAINFIT_{name}"} | ({"value": value} if value else {})
         for name, value in values.items()
     ]
 
 
-def _pod_template(placement: Placement, instance: Instance, next_hops: list[str]) -> Object:
+def _pod_template(steering: Steering, instance: Instance) -> Object:
+    placement = steering.placement
     chain, spec = placement.key.name, placement.chain.spec
     workload = instance.workload(spec)
     template = described_pod(spec, workload)
@@ -58,18 +45,15 @@ def _pod_template(placement: Placement, instance: Instance, next_hops: list[str]
     # Stated, or the deprecated `serviceAccount` would keep a name that was removed.
     pod.setdefault("serviceAccountName", pod.get("serviceAccount", "default"))
     main = pod["containers"][0]
-    main["env"] = [*_contract(chain, instance, next_hops), *main.get("env", ())]
-    if has_routes(instance):
-        volume = {"name": _ROUTES_VOLUME, "configMap": {"name": instance.name}}
-        mount = {"name": _ROUTES_VOLUME, "mountPath": ROUTES_PATH, "readOnly": True}
-        pod["volumes"] = [*pod.get("volumes", ()), volume]
-        main["volumeMounts"] = [*(main.get("volumeMounts") or ()), mount]
+    main["env"] = [*_variables_for(steering, instance), *main.get("env", ())]
+    steering.add_to_pod(instance, template)
     content = orjson.dumps(template, option=orjson.OPT_SORT_KEYS).decode()
     objects.annotate(template, REVISION, digest(content))
     return template
 
 
-def deployment(placement: Placement, instance: Instance, next_hops: list[str]) -> Object:
+def deployment(steering: Steering, instance: Instance) -> Object:
+    placement = steering.placement
     labels = instance_labels(placement.key.name, instance)
     if not instance.shared:
         count = len(placement.instances_of(instance.function)) if instance.role == "function" else 1
@@ -82,7 +66,7 @@ def deployment(placement: Placement, instance: Instance, next_hops: list[str]) -
             "type": "RollingUpdate",
             "rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0},
         },
-        "template": _pod_template(placement, instance, next_hops),
+        "template": _pod_template(steering, instance),
     }
     spec["template"]["spec"]["affinity"] = pin(instance.host)
     return objects.make("Deployment", placement.key.namespace, instance.name, labels, spec=spec)

@@ -21,11 +21,11 @@ from chainfit_adapters.kubernetes.objects import (
 from chainfit_adapters.kubernetes.rendering import records
 from chainfit_adapters.kubernetes.rendering.deployment import (
     deployment,
-    instance_labels,
     pin_of,
     runs_as,
 )
-from chainfit_adapters.kubernetes.steering.services import Routes, Steering, entry_name, has_routes
+from chainfit_adapters.kubernetes.steering.interface import Routes
+from chainfit_adapters.kubernetes.steering.selection import steering_of
 
 
 class ChainObjects(NamedTuple):
@@ -34,16 +34,16 @@ class ChainObjects(NamedTuple):
     routes: list[Object]
     deployments: list[Object]
     """In the order of the instances."""
-    services: list[Object]
+    switches: list[Object]
     """The entries first."""
 
     def all(self) -> list[Object]:
-        return [self.anchor, *self.routes, *self.deployments, *self.services]
+        return [self.anchor, *self.routes, *self.deployments, *self.switches]
 
     def record_holders(self) -> list[Object]:
         """One of each kind, so that neither a lost object nor a partial dump loses the chain."""
         own = [item for item in self.deployments if not is_shared(item)]
-        return [self.anchor, self.services[0], *own[:1]]
+        return [self.anchor, self.switches[0], *own[:1]]
 
 
 def anchor_name(chain: str) -> str:
@@ -59,18 +59,13 @@ def routes_among(live: Mapping[Identity, Object], placement: Placement) -> dict[
 def unrecorded_objects(placement: Placement, existing: Mapping[str, Routes]) -> ChainObjects:
     """`existing` has the routes of shared instances, which keep those of other chains."""
     namespace, chain = placement.key
-    steering = Steering(placement)
-    routes, config_maps = {}, []
-    for instance in filter(has_routes, placement.instances):
-        before = existing.get(instance.name, {})
-        data = routes[instance.name] = {**before, chain: steering.route(instance, before)}
-        labels = instance_labels(chain, instance)
-        config_maps.append(make("ConfigMap", namespace, instance.name, labels, data=data))
+    steering = steering_of(placement)
+    routes, switches = steering.objects(existing)
     return ChainObjects(
         make("ConfigMap", namespace, anchor_name(chain), of_chain(chain)),
-        config_maps,
-        [deployment(placement, i, steering.next_hops(i)) for i in placement.instances],
-        [steering.service(hop, routes) for hop in steering.hops],
+        routes,
+        [deployment(steering, instance) for instance in placement.instances],
+        switches,
     )
 
 
@@ -104,9 +99,10 @@ def way_back(live: Mapping[Identity, Object], key: ChainKey) -> str | None:
     """The former record beside an unfinished change, if it is safe to go back to it."""
     anchor = live.get(("ConfigMap", anchor_name(key.name)))
     former = annotations_of(anchor).get(FORMER) if anchor else None
-    if former == NONE:  # a chain that has its entry may be carrying traffic
-        return None if ("Service", entry_name(key.name)) in live else former
     try:
+        if anchor and former == NONE:  # a chain that has its entry may be carrying traffic
+            first = records.decode(annotations_of(anchor).get(RECORD, ""), key.namespace)
+            return None if steering_of(first).entry_names()[0] in live else former
         return former if former and records.decode(former, key.namespace).key == key else None
     except ValueError:
         return None

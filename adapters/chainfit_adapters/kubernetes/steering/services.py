@@ -16,15 +16,20 @@ from chainfit_adapters.kubernetes.objects import (
     FUNCTION,
     INSTANCE,
     ROLE,
+    Identity,
     Object,
+    instance_labels,
     make,
     of_chain,
 )
 from chainfit_adapters.kubernetes.rendering.pod import listening_ports
+from chainfit_adapters.kubernetes.steering.interface import Routes, Steering, SteeringObjects
 
-Routes = Mapping[str, str]
-"""The files that a shared instance or a merger finds mounted: a route for each of its chains."""
+DRAIN_SECONDS = 5
+"""Enough for every kube-proxy to drop a pod, and for the requests that it has to be answered."""
 
+_ROUTES_PATH = "/etc/chainfit/routes"
+_ROUTES_VOLUME = "chainfit-routes"
 _CHAIN_PORTS = range(10000, 32768)  # below those that Linux gives to outgoing connections
 
 
@@ -35,7 +40,7 @@ class Hop(NamedTuple):
     receivers: list[Instance]
 
 
-def entry_name(chain: str, branch: int = 0) -> str:
+def _entry_name(chain: str, branch: int = 0) -> str:
     return object_name(chain, "entry", str(branch))
 
 
@@ -44,30 +49,72 @@ def _hop_name(chain: str, sender: Instance, branch: int) -> str:
     return object_name(chain, sender.function, f"{tag}next{branch or ''}")
 
 
-def has_routes(instance: Instance) -> bool:
+def _has_routes(instance: Instance) -> bool:
     """Whether it depends on things that change while it runs, and so cannot be variables."""
     return instance.shared or instance.role == "merger"
 
 
-class Steering:
+class ServiceSteering(Steering):
     def __init__(self, placement: Placement) -> None:
-        self._placement, self._chain = placement, placement.key.name
+        super().__init__(placement)
+        self._chain = placement.key.name
         self._groups: dict[tuple[str, str], list[Instance]] = {}
         for instance in placement.instances:
             self._groups.setdefault((instance.function, instance.role), []).append(instance)
-        self.entries = [
-            Hop(entry_name(self._chain, branch), None, self._front_of(function))
+        self._entries = [
+            Hop(_entry_name(self._chain, branch), None, self._front_of(function))
             for branch, function in enumerate(sorted(placement.stages[0]))
         ]
-        self.hops_from = self._hops_by_sender()
+        self._hops_from = self._hops_by_sender()
+
+    def objects(self, existing: Mapping[str, Routes]) -> SteeringObjects:
+        namespace, chain = self.placement.key
+        routes = {}
+        config_maps = []
+        for instance in filter(_has_routes, self.placement.instances):
+            before = existing.get(instance.name, {})
+            data = {**before, chain: self._route(instance, before)}
+            routes[instance.name] = data
+            labels = instance_labels(chain, instance)
+            config_maps.append(make("ConfigMap", namespace, instance.name, labels, data=data))
+        return SteeringObjects(config_maps, [self._service(hop, routes) for hop in self._hops])
+
+    def entry_names(self) -> list[Identity]:
+        return [("Service", hop.service) for hop in self._entries]
+
+    def switch_names(self) -> list[Identity]:
+        return [("Service", hop.service) for hop in self._hops]
+
+    def variables(self, instance: Instance) -> dict[str, str]:
+        values = {}
+        if not instance.shared:
+            next_hops = self._next_hops(instance)
+            values["NEXT_HOP"] = next_hops[0] if next_hops else ""
+            values["NEXT_HOPS"] = ",".join(next_hops)
+        if _has_routes(instance):
+            values["ROUTES"] = _ROUTES_PATH
+        return values
+
+    def add_to_pod(self, instance: Instance, template: Object) -> None:
+        if _has_routes(instance):
+            pod = template["spec"]
+            main = pod["containers"][0]
+            volume = {"name": _ROUTES_VOLUME, "configMap": {"name": instance.name}}
+            mount = {"name": _ROUTES_VOLUME, "mountPath": _ROUTES_PATH, "readOnly": True}
+            pod["volumes"] = [*pod.get("volumes", ()), volume]
+            main["volumeMounts"] = [*(main.get("volumeMounts") or ()), mount]
+
+    @property
+    def drain_seconds(self) -> float:
+        return DRAIN_SECONDS
 
     def _front_of(self, function: str) -> list[Instance]:
         return self._groups.get((function, "balancer")) or self._groups[function, "function"]
 
     def _hops_by_sender(self) -> dict[str, list[Hop]]:
-        named = {instance.name: instance for instance in self._placement.instances}
+        named = {instance.name: instance for instance in self.placement.instances}
         branches: dict[str, dict[str, list[Instance]]] = {name: {} for name in named}
-        for link in self._placement.links:
+        for link in self.placement.links:
             if link.source in named and (receiver := named.get(link.target)):
                 branches[link.source].setdefault(receiver.function, []).append(receiver)
         return {
@@ -79,15 +126,15 @@ class Steering:
         }
 
     @property
-    def hops(self) -> list[Hop]:
-        return [*self.entries, *(hop for hops in self.hops_from.values() for hop in hops)]
+    def _hops(self) -> list[Hop]:
+        return [*self._entries, *(hop for hops in self._hops_from.values() for hop in hops)]
 
-    def next_hops(self, instance: Instance) -> list[str]:
-        return [hop.service for hop in self.hops_from[instance.name]]
+    def _next_hops(self, instance: Instance) -> list[str]:
+        return [hop.service for hop in self._hops_from[instance.name]]
 
     def _ports(self, receiver: Instance) -> tuple[tuple[str, int], ...]:
         """A balancer takes those of its function, so that senders need not know of it."""
-        spec = self._placement.chain.spec
+        spec = self.placement.chain.spec
         stands_for = receiver._replace(role="function") if receiver.role == "balancer" else receiver
         return listening_ports(spec, stands_for.workload(spec))
 
@@ -100,10 +147,10 @@ class Steering:
             return {INSTANCE: first.name}
         raise PlatformError(
             f"no Service can select just these instances of {first.function} in "
-            f"{self._placement.key}: {', '.join(receiver.name for receiver in hop.receivers)}"
+            f"{self.placement.key}: {', '.join(receiver.name for receiver in hop.receivers)}"
         )
 
-    def service(self, hop: Hop, routes: Mapping[str, Routes]) -> Object:
+    def _service(self, hop: Hop, routes: Mapping[str, Routes]) -> Object:
         """`routes` has this chain's route through each shared instance, by instance."""
         receiver = hop.receivers[0]
         moved = _listening(routes[receiver.name][self._chain]) if receiver.shared else {}
@@ -122,11 +169,12 @@ class Steering:
         if hop.sender and hop.sender.role == "balancer":
             spec["clusterIP"] = "None"  # it chooses among the instances, so DNS must list them
         labels = of_chain(self._chain) | {FUNCTION: receiver.function}
-        return make("Service", self._placement.key.namespace, hop.service, labels, spec=spec)
+        return make("Service", self.placement.key.namespace, hop.service, labels, spec=spec)
 
-    def route(self, instance: Instance, existing: Routes) -> str:
+    def _route(self, instance: Instance, existing: Routes) -> str:
         """This chain's file for the instance. Ports that `existing` has given out stay so."""
-        ports, next_hops = self._ports(instance), self.next_hops(instance)
+        ports = self._ports(instance)
+        next_hops = self._next_hops(instance)
         listening = {port: port[1] for port in ports}
         if instance.shared and next_hops:
             listening = self._own_ports(ports, existing)
@@ -138,7 +186,7 @@ class Steering:
             "nextHops": next_hops,
         }
         if instance.role == "merger":
-            stages = self._placement.stages
+            stages = self.placement.stages
             route["branches"] = next(sorted(s) for s in stages if instance.function in s)
         return orjson.dumps(route).decode()
 
