@@ -97,6 +97,15 @@ def test_retry_after_is_honoured(server, monkeypatch):
     assert pauses[0] == 7
 
 
+def test_an_internal_error_is_retried_but_not_for_ever(server, monkeypatch):
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    failure = (500, {"message": "etcdserver: leader changed"})
+    server.answers[NODES] = [failure, page("a"), *[failure] * 9]
+    assert hosts(server) == ["a"]
+    with pytest.raises(PlatformError, match="leader changed"):
+        hosts(server)
+
+
 def test_a_wait_beyond_the_timeout_is_left_to_the_caller(server):
     server.answers[NODES] = [(429, {"message": "slow down"}, ("Retry-After", "600"))]
     with pytest.raises(PlatformError, match="slow down") as raised:

@@ -47,14 +47,15 @@ OLD_BUDGET = BUDGET._replace(api_version="policy/v1beta1")
 SERVICE_CHAIN = Kind("ServiceChain", API_VERSION, "servicechains")
 NODE_METRICS = Kind("NodeMetrics", "metrics.k8s.io/v1beta1", "nodes")
 MADE = {kind.name: kind for kind in (DEPLOYMENT, SERVICE, CONFIG_MAP)}
-_WRITTEN = MADE | {kind.name: kind for kind in (NODE, SERVICE_CHAIN)}
+_WRITTEN = MADE | {kind.name: kind for kind in (NODE, POD, BUDGET, SERVICE_CHAIN)}
 
 
 class Api:
     """Every call can be repeated safely, and is, within `timeout` seconds in all."""
 
     def __init__(self, connection: Connection, timeout: float) -> None:
-        self.connection, self.timeout = connection, timeout
+        self.connection = connection
+        self.timeout = timeout
         self.check: Callable[[bool], None] = lambda writing: None
         """Called before every request. It refuses by raising."""
         self.wrote: Callable[[str, Object | None, bool], None] = lambda kind, item, deleted: None
@@ -76,7 +77,8 @@ class Api:
     def pages(self, kind: Kind, namespace: str = "", **selectors: str) -> Iterator[Object]:
         """One consistent list. Raises ApiError 410 if the server drops it before the last page."""
         # Without a resourceVersion the list has every finished write, and `limit` is honoured.
-        path, query = kind.path(namespace), {**selectors, "limit": str(PAGE_SIZE)}
+        path = kind.path(namespace)
+        query = {**selectors, "limit": str(PAGE_SIZE)}
         page = self.call("GET", path, query)
         with ThreadPoolExecutor(1) as reader:
             while token := (page.get("metadata") or {}).get("continue"):
@@ -93,7 +95,8 @@ class Api:
             if "items" not in page:
                 raise PlatformError(f"{self.connection.server} is not a Kubernetes API server")
             for item in page["items"] or ():
-                item["kind"], item["apiVersion"] = kind.name, kind.api_version
+                item["kind"] = kind.name
+                item["apiVersion"] = kind.api_version
                 yield item
 
     def budgets(self, namespace: str = "") -> list[Object]:
@@ -143,7 +146,8 @@ class Api:
         """Events after `version`. Raises ApiError unless the server ends it within `seconds`."""
         query = {"watch": "true", "allowWatchBookmarks": "true", "resourceVersion": version}
         target = f"{kind.path()}?{urlencode({**query, **selectors, 'timeoutSeconds': seconds})}"
-        left, pending = seconds + min(self.timeout, _CONNECT_SECONDS), b""
+        left = seconds + min(self.timeout, _CONNECT_SECONDS)
+        pending = b""
         deadline = time.monotonic() + 2 * left
         with self._reaching():
             response = self._request("GET", target, None, {}, left)
@@ -184,7 +188,9 @@ class Api:
                     self.connection.log_in()
                     continue
                 pause = error.retry_after or _FIRST_PAUSE * 2**attempt * random.uniform(0.5, 1)
-                if not error.passing or attempt == _ATTEMPTS or time.monotonic() + pause > deadline:
+                # The API server answers 500 when etcd or a webhook is away for a moment.
+                may_pass = error.passing or error.status == HTTPStatus.INTERNAL_SERVER_ERROR
+                if not may_pass or attempt == _ATTEMPTS or time.monotonic() + pause > deadline:
                     raise
             time.sleep(pause)
 
@@ -224,10 +230,12 @@ class Api:
             yield
         except (OSError, urllib3.exceptions.HTTPError) as error:
             if isinstance(error, TimeoutError | urllib3.exceptions.ReadTimeoutError):
-                self.connection.pool.clear()  # the idle connections are likely as dead
+                # The idle connections have probably died as well.
+                self.connection.pool.clear()
             server = self.connection.server
             raise ApiError(f"cannot reach Kubernetes at {server}: {_cause(error)}", None) from None
-        except ValueError:  # its message would show the header
+        except ValueError:
+            # The error's own message would show the token.
             raise PlatformError("the Kubernetes token is not one line of text") from None
 
 
@@ -242,7 +250,10 @@ def _event(line: bytes) -> Object:
 
 
 def _path_of(item: Object) -> str:
-    kind, metadata = _WRITTEN[item["kind"]], item["metadata"]
+    kind = (
+        OLD_BUDGET if item.get("apiVersion") == OLD_BUDGET.api_version else _WRITTEN[item["kind"]]
+    )
+    metadata = item["metadata"]
     return kind.path(metadata.get("namespace", ""), metadata["name"])
 
 

@@ -4,6 +4,7 @@ import logging
 import os
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
@@ -14,15 +15,19 @@ import yaml
 from kubernetes.client import Configuration
 from kubernetes.client.rest import RESTClientObject
 from kubernetes.config import ConfigException, incluster_config, kube_config
+from urllib3.exceptions import DependencyWarning
 
 from chainfit.errors import InputError, PlatformError
 from chainfit.model.wording import suggest
+from chainfit_adapters.kubernetes.client.proxy import proxy_for
 
 SERVICE_ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
 
-_LOGIN_SECONDS = 120  # a credential plugin may be waiting for a person
+# A credential plugin may be waiting for a person.
+_LOGIN_SECONDS = 120
 _CONNECTIONS = 32
-_HEADER_SECONDS = 20  # near a token's end, the client would run its plugin for every call
+# Headers are kept this long. Near a token's end the client would run its plugin for every call.
+_HEADER_SECONDS = 20
 _QUIET = logging.NullHandler()
 
 T = TypeVar("T")
@@ -73,8 +78,10 @@ def _load_kubeconfig(files: list[Path], context: str | None, into: Any) -> str:
             raise InputError(
                 f"{where}: context {context!r} impersonates a user, which chainfit cannot"
             )
-        logging.getLogger().addHandler(_QUIET)  # the client only logs a plugin's failure
+        # The client only logs a plugin's failure. It is raised below instead.
+        logging.getLogger().addHandler(_QUIET)
         loader.load_and_set(into)
+        into.proxy = loader._cluster.safe_get("proxy-url")
         if "exec" in user and not (into.api_key or into.cert_file):
             command = user["exec"].get("command")
             raise PlatformError(
@@ -92,7 +99,8 @@ def _load_kubeconfig(files: list[Path], context: str | None, into: Any) -> str:
 
 def _load_service_account(into: Any) -> str:
     """The client reads the token anew every minute, as the kubelet rotates it."""
-    token, authority = str(SERVICE_ACCOUNT / "token"), str(SERVICE_ACCOUNT / "ca.crt")
+    token = str(SERVICE_ACCOUNT / "token")
+    authority = str(SERVICE_ACCOUNT / "ca.crt")
     try:
         incluster_config.InClusterConfigLoader(token, authority).load_and_set(into)
         return (SERVICE_ACCOUNT / "namespace").read_text().strip()
@@ -100,9 +108,25 @@ def _load_service_account(into: Any) -> str:
         raise InputError(f"cannot use the pod's service account: {error}") from None
 
 
+def _connection_pool(configuration: Any) -> urllib3.PoolManager:
+    try:
+        proxy = proxy_for(configuration.host, configuration.proxy)
+    except ValueError:
+        raise InputError(f"the Kubernetes server {configuration.host} is not a URL") from None
+    configuration.proxy, configuration.proxy_headers = proxy or (None, None)
+    configuration.no_proxy = ""
+    try:
+        with warnings.catch_warnings(action="ignore", category=DependencyWarning):
+            pool: urllib3.PoolManager = RESTClientObject(configuration).pool_manager
+    except ImportError:
+        raise InputError("a SOCKS proxy needs the package PySocks; install it") from None
+    return pool
+
+
 class Connection:
     def __init__(self, kubeconfig: Path | None, context: str | None) -> None:
-        self._kubeconfig, self._context = kubeconfig, context
+        self._kubeconfig = kubeconfig
+        self._context = context
         self._lock = threading.Lock()
         self.log_in()
 
@@ -110,6 +134,7 @@ class Connection:
         """Reads the configuration, which may have fresh credentials by now."""
         configuration = Configuration()
         configuration.connection_pool_maxsize = _CONNECTIONS
+        configuration.proxy = None
         if files := _kubeconfig_files(self._kubeconfig):
             namespace = _within_login_time(
                 lambda: _load_kubeconfig(files, self._context, configuration)
@@ -127,10 +152,7 @@ class Connection:
             urllib3.disable_warnings(urllib3.exceptions.InsecureRequestWarning)
         self.server: str = configuration.host
         self.namespace: str = namespace
-        try:
-            self.pool: urllib3.PoolManager = RESTClientObject(configuration).pool_manager
-        except ImportError:
-            raise InputError("a SOCKS proxy needs the package PySocks; install it") from None
+        self.pool = _connection_pool(configuration)
         self._configuration = configuration
         self._headers: tuple[float, dict[str, str]] = (0, {})
 
