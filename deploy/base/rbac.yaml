@@ -10,6 +10,13 @@ rules:
   - {apiGroups: [""], resources: [nodes, pods], verbs: [list, watch]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, watch]}
   - {apiGroups: [metrics.k8s.io], resources: [nodes], verbs: [list]}
+  # What else decides where a pod can run. Optional: without it chainfit warns, and learns from refusals.
+  - apiGroups: [""]
+    resources: [limitranges, resourcequotas, persistentvolumeclaims, persistentvolumes, namespaces]
+    verbs: [list, watch]
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [list, watch]}
+  - {apiGroups: [node.k8s.io], resources: [runtimeclasses], verbs: [list, watch]}
+  - {apiGroups: [scheduling.k8s.io], resources: [priorityclasses], verbs: [list, watch]}
   # The chains. Patching them sets the finalizer.
   - {apiGroups: [chainfit.io], resources: [servicechains], verbs: [get, list, watch, patch]}
   - {apiGroups: [chainfit.io], resources: [servicechains/status], verbs: [patch]}

@@ -1,5 +1,6 @@
 """Inventories, read into a cluster."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +24,8 @@ from chainfit.model.inventory import (
 from chainfit.model.placement import Placement
 from chainfit.model.quantity import PODS
 from chainfit.model.substrate import Host, Offer, Power, Rack, Substrate, Taint, Wire
+
+_KUBERNETES_API = re.compile(r"v1|(apps|batch|autoscaling|policy|[a-z.]+\.k8s\.io)/v\w+")
 
 
 class Inventories(NamedTuple):
@@ -90,8 +93,9 @@ def substrate_from(specs: list[InventorySpec]) -> Substrate:
 
 
 def is_kubernetes_object(document: Parsed) -> bool:
+    """Whether it is of a kind that is built into Kubernetes."""
     version = str(document.data.get("apiVersion")) if document.kind else ""
-    return document.kind in ("Node", "Pod") or version in ("v1", "apps/v1", "policy/v1")
+    return document.kind in ("Node", "Pod") or bool(_KUBERNETES_API.fullmatch(version))
 
 
 def inventories_in(documents: Iterable[Parsed], faults: Faults) -> Inventories:

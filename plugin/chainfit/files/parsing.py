@@ -171,8 +171,11 @@ def _members(document: Parsed) -> Iterator[Parsed]:
     if document.kind.endswith("List") and isinstance(document.data.get("items"), list):
         items = document.child("items")
         for item in items.data:
-            if isinstance(item, dict) and document.kind != "List":  # as the API server lists
+            # The API server states the kind and version once, for all the items of a list.
+            if isinstance(item, dict) and document.kind != "List":
                 item.setdefault("kind", document.kind.removesuffix("List"))
+                if "apiVersion" in document.data:
+                    item.setdefault("apiVersion", document.data["apiVersion"])
         yield from _members(items)
     elif isinstance(document.data, list):
         for i in range(len(document.data)):

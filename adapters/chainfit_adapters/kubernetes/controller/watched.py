@@ -12,7 +12,7 @@ from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.adapter import UNFINISHED_PODS, KubernetesAdapter
+from chainfit_adapters.kubernetes.adapter import KubernetesAdapter
 from chainfit_adapters.kubernetes.client.api import BUDGET, MADE, NODE, OLD_BUDGET, POD, Api
 from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.client.reflector import Reflector
@@ -20,7 +20,9 @@ from chainfit_adapters.kubernetes.controller.custom_resources import Resources, 
 from chainfit_adapters.kubernetes.controller.lease import LeaseElection
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.observing.chains import Memo
+from chainfit_adapters.kubernetes.observing.listing import UNFINISHED_PODS
 from chainfit_adapters.kubernetes.observing.nodes import Pod, read_node, read_pod
+from chainfit_adapters.kubernetes.observing.optional_kinds import OptionalWatches
 from chainfit_adapters.kubernetes.observing.snapshot import Cluster
 from chainfit_adapters.load import Answers
 
@@ -58,6 +60,7 @@ class WatchedAdapter(KubernetesAdapter):
             POD.name: self._pods,
             **self._objects_of,
         }
+        self._optional = OptionalWatches(reader, changed)
         self.refresh()
 
     def _node(self, item: Object) -> _Node:
@@ -80,6 +83,7 @@ class WatchedAdapter(KubernetesAdapter):
     def refresh(self) -> None:
         for reflector in self._reflectors.values():
             reflector.restart()
+        self._optional.restart()
 
     def observe(self) -> Snapshot:
         with self._observing:
@@ -107,8 +111,10 @@ class WatchedAdapter(KubernetesAdapter):
                 cluster.add(item)
         for key, (instance, pod) in self._pods.values(patience).items():
             cluster.add_pod(key, instance, pod)
+        optional = self._optional.listing()
         try:
-            return cluster.snapshot(complete=True), lasts
+            cluster.add_all(optional.objects)
+            return cluster.snapshot(complete=True, warnings=optional.warnings), lasts
         except InputError as error:
             raise PlatformError(str(error)) from None
 
@@ -134,6 +140,7 @@ class WatchedAdapter(KubernetesAdapter):
     def close(self) -> None:
         for reflector in self._reflectors.values():
             reflector.stop()
+        self._optional.stop()
 
 
 def _pod(item: Object) -> tuple[str, Pod] | None:

@@ -20,6 +20,7 @@ from chainfit_adapters.kubernetes.objects import (
 )
 from chainfit_adapters.kubernetes.observing.chains import Memo, Namespace
 from chainfit_adapters.kubernetes.observing.nodes import Pod, read_node, read_pod, with_pods
+from chainfit_adapters.kubernetes.observing.optional_kinds import OPTIONAL_KIND_NAMES
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
 from chainfit_adapters.kubernetes.requests import Amounts, add
 
@@ -39,11 +40,7 @@ def snapshot_from_objects(
     absent has been lost. Raises InputError for a malformed object.
     """
     cluster = Cluster(settings, time.time() if now is None else now)
-    for item in objects:
-        try:
-            cluster.add(item)
-        except _MALFORMED as error:
-            raise _malformed(_described(item), error) from None
+    cluster.add_all(objects)
     return cluster.snapshot(complete)
 
 
@@ -84,9 +81,19 @@ class Cluster:
         self._hosts: dict[str, Host] = {}
         self._pods: dict[tuple[str, str], Pod] = {}
         self._namespaces: dict[str, Namespace] = {}
+        self._optional: dict[str, list[Object]] = defaultdict(list)
+        """The objects of the optional kinds, by kind."""
 
     def _namespace(self, name: str) -> Namespace:
         return self._namespaces.get(name) or self._namespaces.setdefault(name, Namespace(name))
+
+    def add_all(self, items: Iterable[Object]) -> None:
+        """Raises InputError for a malformed object."""
+        for item in items:
+            try:
+                self.add(item)
+            except _MALFORMED as error:
+                raise _malformed(_described(item), error) from None
 
     def add(self, item: Object) -> None:
         kind, metadata = item["kind"], item["metadata"]
@@ -99,6 +106,8 @@ class Cluster:
             self.add_host(read_node(item, self._settings, self._now))
         elif kind == "PodDisruptionBudget":
             self._namespace(namespace).budgets.append(item)
+        elif kind in OPTIONAL_KIND_NAMES:
+            self._optional[kind].append(item)
         elif kind in API_VERSIONS and is_ours(item):
             self._namespace(namespace).add(item)
 
@@ -110,9 +119,9 @@ class Cluster:
         if pod.revision:
             self._namespace(key[0]).pods[instance].append(pod)
 
-    def snapshot(self, complete: bool) -> Snapshot:
+    def snapshot(self, complete: bool, warnings: Iterable[str] = ()) -> Snapshot:
         chains: list[Placement] = []
-        warnings: list[str] = []
+        warnings = list(warnings)
         for _, namespace in sorted(self._namespaces.items()):
             for recorded in namespace.recorded():
                 with _reading(f"an object of chain {recorded.key}"):
