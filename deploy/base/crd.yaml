@@ -227,6 +227,72 @@ spec:
                         type: object
                         description: Any other pod settings, under metadata and spec. The container named `function` is the function's own.
                         x-kubernetes-preserve-unknown-fields: true
+                      steering:
+                        type: string
+                        description: 'Of a chain: through Services, or packets unchanged by the agent.'
+                        enum:
+                        - services
+                        - transparent
+                      traffic:
+                        type: object
+                        required:
+                        - from
+                        x-kubernetes-preserve-unknown-fields: true
+                        properties:
+                          from:
+                            type: object
+                            description: The pods whose traffic enters the chain.
+                            required:
+                            - podSelector
+                            x-kubernetes-preserve-unknown-fields: true
+                            properties:
+                              podSelector:
+                                type: object
+                                description: Labels of pods in the chain's namespace. Empty selects all of them.
+                                x-kubernetes-preserve-unknown-fields: true
+                          to:
+                            type: array
+                            description: The default is everything but the cluster's DNS.
+                            maxItems: 64
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              properties:
+                                cidr:
+                                  type: string
+                                  description: 'Addresses as the pod sends to them: a Service''s, not its pods''.'
+                                protocol:
+                                  type: string
+                                  enum:
+                                  - TCP
+                                  - UDP
+                                  - SCTP
+                                  - ICMP
+                                  description: The default is any protocol.
+                                ports:
+                                  type: array
+                                  description: Destination ports. The default is any port.
+                                  maxItems: 256
+                                  items:
+                                    type: integer
+                                    minimum: 1
+                                    maximum: 65535
+                        description: 'Of a transparent chain: what enters it.'
+                      onFailure:
+                        type: string
+                        description: 'Of a transparent chain: while a function has no ready instance.'
+                        enum:
+                        - drop
+                        - bypass
+                      police:
+                        type: boolean
+                        description: 'Of a transparent chain: drop what exceeds bandwidth.'
+                      drainTimeout:
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: 'Of a chain: how long a leaving instance keeps its connections.'
+                      state:
+                        type: string
+                        description: 'Of a routed function: its only state is the kernel''s, which can move.'
                   openstack:
                     type: object
                     description: On a chain they apply to all its servers; a function's own are laid over them.
@@ -435,6 +501,72 @@ spec:
                         type: object
                         description: Any other pod settings, under metadata and spec. The container named `function` is the function's own.
                         x-kubernetes-preserve-unknown-fields: true
+                      steering:
+                        type: string
+                        description: 'Of a chain: through Services, or packets unchanged by the agent.'
+                        enum:
+                        - services
+                        - transparent
+                      traffic:
+                        type: object
+                        required:
+                        - from
+                        x-kubernetes-preserve-unknown-fields: true
+                        properties:
+                          from:
+                            type: object
+                            description: The pods whose traffic enters the chain.
+                            required:
+                            - podSelector
+                            x-kubernetes-preserve-unknown-fields: true
+                            properties:
+                              podSelector:
+                                type: object
+                                description: Labels of pods in the chain's namespace. Empty selects all of them.
+                                x-kubernetes-preserve-unknown-fields: true
+                          to:
+                            type: array
+                            description: The default is everything but the cluster's DNS.
+                            maxItems: 64
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                              properties:
+                                cidr:
+                                  type: string
+                                  description: 'Addresses as the pod sends to them: a Service''s, not its pods''.'
+                                protocol:
+                                  type: string
+                                  enum:
+                                  - TCP
+                                  - UDP
+                                  - SCTP
+                                  - ICMP
+                                  description: The default is any protocol.
+                                ports:
+                                  type: array
+                                  description: Destination ports. The default is any port.
+                                  maxItems: 256
+                                  items:
+                                    type: integer
+                                    minimum: 1
+                                    maximum: 65535
+                        description: 'Of a transparent chain: what enters it.'
+                      onFailure:
+                        type: string
+                        description: 'Of a transparent chain: while a function has no ready instance.'
+                        enum:
+                        - drop
+                        - bypass
+                      police:
+                        type: boolean
+                        description: 'Of a transparent chain: drop what exceeds bandwidth.'
+                      drainTimeout:
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: 'Of a chain: how long a leaving instance keeps its connections.'
+                      state:
+                        type: string
+                        description: 'Of a routed function: its only state is the kernel''s, which can move.'
                   openstack:
                     type: object
                     description: On a chain they apply to all its servers; a function's own are laid over them.
@@ -647,6 +779,72 @@ spec:
                           type: object
                           description: Any other pod settings, under metadata and spec. The container named `function` is the function's own.
                           x-kubernetes-preserve-unknown-fields: true
+                        steering:
+                          type: string
+                          description: 'Of a chain: through Services, or packets unchanged by the agent.'
+                          enum:
+                          - services
+                          - transparent
+                        traffic:
+                          type: object
+                          required:
+                          - from
+                          x-kubernetes-preserve-unknown-fields: true
+                          properties:
+                            from:
+                              type: object
+                              description: The pods whose traffic enters the chain.
+                              required:
+                              - podSelector
+                              x-kubernetes-preserve-unknown-fields: true
+                              properties:
+                                podSelector:
+                                  type: object
+                                  description: Labels of pods in the chain's namespace. Empty selects all of them.
+                                  x-kubernetes-preserve-unknown-fields: true
+                            to:
+                              type: array
+                              description: The default is everything but the cluster's DNS.
+                              maxItems: 64
+                              items:
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                                properties:
+                                  cidr:
+                                    type: string
+                                    description: 'Addresses as the pod sends to them: a Service''s, not its pods''.'
+                                  protocol:
+                                    type: string
+                                    enum:
+                                    - TCP
+                                    - UDP
+                                    - SCTP
+                                    - ICMP
+                                    description: The default is any protocol.
+                                  ports:
+                                    type: array
+                                    description: Destination ports. The default is any port.
+                                    maxItems: 256
+                                    items:
+                                      type: integer
+                                      minimum: 1
+                                      maximum: 65535
+                          description: 'Of a transparent chain: what enters it.'
+                        onFailure:
+                          type: string
+                          description: 'Of a transparent chain: while a function has no ready instance.'
+                          enum:
+                          - drop
+                          - bypass
+                        police:
+                          type: boolean
+                          description: 'Of a transparent chain: drop what exceeds bandwidth.'
+                        drainTimeout:
+                          x-kubernetes-preserve-unknown-fields: true
+                          description: 'Of a chain: how long a leaving instance keeps its connections.'
+                        state:
+                          type: string
+                          description: 'Of a routed function: its only state is the kernel''s, which can move.'
                     openstack:
                       type: object
                       description: On a chain they apply to all its servers; a function's own are laid over them.
@@ -736,6 +934,13 @@ spec:
                       description: How far it may be split. The default is minInstances.
                     stateful:
                       type: boolean
+                    mode:
+                      type: string
+                      description: An IP hop, a bump in the wire, or a receiver of copies.
+                      enum:
+                      - routed
+                      - wire
+                      - tap
                     trafficRatio:
                       type: number
                       description: Traffic out over traffic in.
@@ -881,6 +1086,72 @@ spec:
                     type: object
                     description: Any other pod settings, under metadata and spec. The container named `function` is the function's own.
                     x-kubernetes-preserve-unknown-fields: true
+                  steering:
+                    type: string
+                    description: 'Of a chain: through Services, or packets unchanged by the agent.'
+                    enum:
+                    - services
+                    - transparent
+                  traffic:
+                    type: object
+                    required:
+                    - from
+                    x-kubernetes-preserve-unknown-fields: true
+                    properties:
+                      from:
+                        type: object
+                        description: The pods whose traffic enters the chain.
+                        required:
+                        - podSelector
+                        x-kubernetes-preserve-unknown-fields: true
+                        properties:
+                          podSelector:
+                            type: object
+                            description: Labels of pods in the chain's namespace. Empty selects all of them.
+                            x-kubernetes-preserve-unknown-fields: true
+                      to:
+                        type: array
+                        description: The default is everything but the cluster's DNS.
+                        maxItems: 64
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                          properties:
+                            cidr:
+                              type: string
+                              description: 'Addresses as the pod sends to them: a Service''s, not its pods''.'
+                            protocol:
+                              type: string
+                              enum:
+                              - TCP
+                              - UDP
+                              - SCTP
+                              - ICMP
+                              description: The default is any protocol.
+                            ports:
+                              type: array
+                              description: Destination ports. The default is any port.
+                              maxItems: 256
+                              items:
+                                type: integer
+                                minimum: 1
+                                maximum: 65535
+                    description: 'Of a transparent chain: what enters it.'
+                  onFailure:
+                    type: string
+                    description: 'Of a transparent chain: while a function has no ready instance.'
+                    enum:
+                    - drop
+                    - bypass
+                  police:
+                    type: boolean
+                    description: 'Of a transparent chain: drop what exceeds bandwidth.'
+                  drainTimeout:
+                    x-kubernetes-preserve-unknown-fields: true
+                    description: 'Of a chain: how long a leaving instance keeps its connections.'
+                  state:
+                    type: string
+                    description: 'Of a routed function: its only state is the kernel''s, which can move.'
               openstack:
                 type: object
                 description: On a chain they apply to all its servers; a function's own are laid over them.

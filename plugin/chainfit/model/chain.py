@@ -120,6 +120,9 @@ class Function(Workload):
         None, description="How far it may be split. The default is minInstances."
     )
     stateful: bool = False
+    mode: Literal["routed", "wire", "tap"] = Field(
+        "routed", description="An IP hop, a bump in the wire, or a receiver of copies."
+    )
     traffic_ratio: float = Field(1, ge=0, le=1000, description="Traffic out over traffic in.")
     bandwidth: Bandwidth | None = Field(None, description="Inbound traffic, if not derived.")
     after: tuple[str, ...] = Field((), description="Functions that traffic must visit earlier.")
@@ -187,6 +190,11 @@ class ChainSpec(Document):
     def is_scaled(self) -> bool:
         """Whether `autoscale` has resized it. Its instances then keep their size if they can."""
         return self.autoscale is not None and self.autoscale.scaled_from is not None
+
+    @property
+    def is_transparent(self) -> bool:
+        """Whether it asks Kubernetes for transparent steering."""
+        return self.kubernetes is not None and self.kubernetes.steering == "transparent"
 
     def function(self, name: str) -> Function:
         return next(function for function in self.functions if function.name == name)

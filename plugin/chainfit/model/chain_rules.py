@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+from chainfit.model import steering_rules
 from chainfit.model.document import (
     Fault,
     Location,
@@ -31,6 +32,7 @@ def faults(raw: dict[str, Any], most_functions: int, most_instances: int) -> Ite
         )
     if any("after" in function or "parallelWith" in function for _, function in functions):
         yield from _order_faults(functions, fixed=spec.get("order") in (None, "fixed"))
+    yield from steering_rules.faults(spec)
     if "egress" in spec:
         yield from _share_faults(spec)
     if "scaledFrom" in raw_mapping(spec, "autoscale"):

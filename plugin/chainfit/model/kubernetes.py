@@ -7,6 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from chainfit.model.document import Document, Duration, Passthrough, Text, Timeout, matching
 from chainfit.model.quantity import SECOND, kubernetes_amount
+from chainfit.model.traffic import PortNumber, Traffic
 from chainfit.model.wording import suggest
 
 MAIN_CONTAINER = "function"
@@ -26,8 +27,6 @@ _RESERVED_IN_MAIN = {
     "image": "use the function's own image",
     **{field: f"use kubernetes.{field}" for field in ("command", "args", "env", "ports")},
 }
-
-PortNumber = Annotated[int, Field(ge=1, le=65535)]
 
 
 class Toleration(Document):
@@ -111,6 +110,20 @@ class KubernetesOptions(Document):
         default_factory=dict,
         description="Any other pod settings, under metadata and spec. "
         "The container named `function` is the function's own.",
+    )
+    steering: Literal["services", "transparent"] = Field(
+        "services", description="Of a chain: through Services, or packets unchanged by the agent."
+    )
+    traffic: Traffic | None = Field(None, description="Of a transparent chain: what enters it.")
+    on_failure: Literal["drop", "bypass"] = Field(
+        "drop", description="Of a transparent chain: while a function has no ready instance."
+    )
+    police: bool = Field(False, description="Of a transparent chain: drop what exceeds bandwidth.")
+    drain_timeout: Duration | None = Field(
+        None, description="Of a chain: how long a leaving instance keeps its connections."
+    )
+    state: Literal["conntrack"] | None = Field(
+        None, description="Of a routed function: its only state is the kernel's, which can move."
     )
 
     @field_validator("ports")
