@@ -8,4 +8,5 @@ spec:
   selector:
     matchLabels: {app.kubernetes.io/name: chainfit}
   endpoints:
-    - {port: metrics, interval: 30s}
+    # Without honorLabels, a chain's namespace would be renamed to exported_namespace.
+    - {port: metrics, interval: 30s, honorLabels: true}

@@ -26,12 +26,12 @@ from chainfit_adapters.kubernetes.client.api import (
 )
 from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.objects import INSTANCE, OURS, holds, is_terminating, labels_of
-from tests.labs.debian import unpacked
 from tests.labs.kubernetes.fake_kubelet import MERGE, FakeKubelet
 from tests.labs.waiting import eventually
 
 LAB = Path(__file__).with_name("lab.sh")
 CHAINFIT = Path(sys.executable).with_name("chainfit")
+KUBECTL = shutil.which("kubectl", path=f"{CHAINFIT.parent}{os.pathsep}{os.defpath}")
 RACK = "topology.kubernetes.io/zone"
 
 NAMESPACE = Kind("Namespace", "v1", "namespaces")
@@ -178,14 +178,13 @@ class Cluster:
         return file
 
     def kubectl(self, *arguments, stdin=None):
-        program = shutil.which("kubectl") or unpacked("kubernetes-client") / "usr/bin/kubectl"
         source = ["--kubeconfig", self.kubeconfig, "-n", self.namespace]
         result = subprocess.run(
-            [program, *source, "--cache-dir", self.folder / "kubectl", *arguments],
+            [KUBECTL, *source, "--cache-dir", self.folder / "kubectl", *arguments],
             input=stdin,
             capture_output=True,
             text=True,
-            timeout=120,
+            timeout=600,
         )
         assert result.returncode == 0, result.stderr
         return result.stdout
