@@ -106,6 +106,23 @@ def test_injected_sidecars_and_surplus_pods_are_foreign_usage():
     assert only_host(*objects, twin).used == {"cpu": 600, "pods": 1}
 
 
+def test_our_own_nominated_pod_is_counted_once():
+    objects = deployed(chain(function("nat", cpu="1")), onto=[node("n1")])
+    waiting = named(objects, "Pod")["web-nat-0-pod"]
+    del waiting["spec"]["nodeName"]
+    waiting["status"] = {"phase": "Pending", "nominatedNodeName": "n1"}
+    assert observed(objects).usage["n1"] == {"cpu": 1000, "pods": 1}
+    assert states(objects) == ["waiting"]
+
+    running = pod_of(named(objects, "Deployment")["web-nat-0"], "running")
+    assert observed([*objects, running]).usage["n1"] == {"cpu": 2000, "pods": 2}
+
+
+def test_pods_on_nodes_that_are_not_listed_are_mentioned():
+    (warning,) = observed([node("n1"), pod("a", "n7"), pod("b", "n7"), pod("c", "n1")]).warnings
+    assert warning.endswith("2 on n7")
+
+
 def test_pods_without_their_record_are_foreign():
     snapshot = observed(
         [o for o in deployed(WEB, onto=[node("n1")]) if o["kind"] in ("Node", "Pod")]

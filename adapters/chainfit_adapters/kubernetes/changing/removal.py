@@ -7,7 +7,7 @@ from chainfit_adapters.kubernetes.changing.locks import Locks
 from chainfit_adapters.kubernetes.changing.rollout import Rollouts
 from chainfit_adapters.kubernetes.client.api import CONFIG_MAP, MADE, Api
 from chainfit_adapters.kubernetes.objects import Identity, identity
-from chainfit_adapters.kubernetes.observing.chains import Namespace
+from chainfit_adapters.kubernetes.observing.namespace import Namespace
 from chainfit_adapters.kubernetes.rendering.manifests import anchor_name
 
 

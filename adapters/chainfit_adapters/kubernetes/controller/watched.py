@@ -19,10 +19,11 @@ from chainfit_adapters.kubernetes.client.reflector import Reflector
 from chainfit_adapters.kubernetes.controller.custom_resources import Resources, owner_of
 from chainfit_adapters.kubernetes.controller.lease import LeaseElection
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.observing.chains import Memo
+from chainfit_adapters.kubernetes.observing.chain_cache import ChainCache
 from chainfit_adapters.kubernetes.observing.listing import UNFINISHED_PODS
-from chainfit_adapters.kubernetes.observing.nodes import Pod, read_node, read_pod
+from chainfit_adapters.kubernetes.observing.nodes import read_node
 from chainfit_adapters.kubernetes.observing.optional_kinds import OptionalWatches
+from chainfit_adapters.kubernetes.observing.pods import Pod, read_pod
 from chainfit_adapters.kubernetes.observing.snapshot import Cluster
 from chainfit_adapters.load import Answers
 
@@ -45,7 +46,8 @@ class WatchedAdapter(KubernetesAdapter):
         self.api.check, self.api.wrote = check, self._wrote
         self._changes = object()
         """Replaced whenever a cache changes."""
-        self._observing, self._memo = threading.Lock(), Memo()
+        self._observing = threading.Lock()
+        self._chain_cache = ChainCache()
         self._last: tuple[object, float, Snapshot] | None = None
         self._load: tuple[float, Answers] = (0, {})
         reader, changed = self._reader, self._changed
@@ -101,7 +103,7 @@ class WatchedAdapter(KubernetesAdapter):
     def _snapshot(self) -> tuple[Snapshot, float]:
         """With the seconds for which it holds if no event comes."""
         patience, now = self.api.timeout, time.time()
-        cluster, lasts = Cluster(self._settings, now, self._memo), _LOAD_SECONDS
+        cluster, lasts = Cluster(self._settings, now, self._chain_cache), _LOAD_SECONDS
         for host, unready in self._nodes.values(patience).values():
             if unready:
                 host, lasts = read_node(unready, self._settings.kubernetes, now), 0

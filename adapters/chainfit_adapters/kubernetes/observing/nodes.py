@@ -2,31 +2,20 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
 from chainfit.model.kubernetes import KubernetesSettings
 from chainfit.model.quantity import CPU, HOST_PORT, PODS, SECOND
 from chainfit.model.substrate import Host, Taint
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.requests import Amounts, add, amounts, pod_requests
+from chainfit_adapters.kubernetes.observing.pods import Pod
+from chainfit_adapters.kubernetes.requests import Amounts, add, amounts
 
-CORDONED, MARKED = "cordoned", "marked"
+CORDONED = "cordoned"
+MARKED = "marked"
 """Values of the label on a released node: whether the cordon is ours too."""
 
 _CORDON_TAINT = "node.kubernetes.io/unschedulable"
-
-
-class Pod(NamedTuple):
-    """The little that is kept of a pod, as a cluster has many."""
-
-    node: str
-    requests: Amounts
-    occupies: bool
-    """Whether it would keep its node from being switched off."""
-    revision: str | None = None
-    """Set on pods of ours that are bound and not terminating."""
-    ready: bool = False
 
 
 def _text(value: object) -> str:
@@ -53,13 +42,15 @@ def valid_marks(node: Object) -> dict[str, str]:
 
 
 def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
-    spec, status = node.get("spec") or {}, node.get("status") or {}
+    spec = node.get("spec") or {}
+    status = node.get("status") or {}
     labels = {str(key): _text(value) for key, value in objects.labels_of(node).items()}
     offered = amounts(status.get("allocatable") or status.get("capacity"))
     report = objects.condition(node, "Ready")
     ready = not report or objects.holds(node, "Ready")
     since = None if ready else report.get("lastTransitionTime")
-    cordoned, mark = is_cordoned(node), valid_marks(node).get(objects.RELEASED)
+    cordoned = is_cordoned(node)
+    mark = valid_marks(node).get(objects.RELEASED)
     down = bool(since) and now - objects.seconds(since) >= settings.down_after / SECOND
     usable = ready and not objects.is_terminating(node)
     return Host(
@@ -70,7 +61,7 @@ def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
         taints=tuple(
             Taint(str(taint["key"]), _text(taint.get("value") or ""), str(taint["effect"]))
             for taint in spec.get("taints") or ()
-            if taint["key"] != _CORDON_TAINT  # it only mirrors the cordon
+            if taint["key"] != _CORDON_TAINT  # That taint only mirrors the cordon.
         ),
         schedulable=usable and not cordoned,
         down=down,
@@ -80,30 +71,14 @@ def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
     )
 
 
-def _belongs_to_its_node(metadata: Object) -> bool:
-    owners = metadata.get("ownerReferences") or ()
-    return any(owner["kind"] in ("DaemonSet", "Node") for owner in owners) or (
-        "kubernetes.io/config.mirror" in (metadata.get("annotations") or ())
-    )
-
-
-def read_pod(pod: Object) -> Pod | None:
-    """None if it takes no room on any node."""
-    spec, status = pod["spec"], pod.get("status") or {}
-    # The scheduler keeps room for a pod that others are being preempted for.
-    node = spec.get("nodeName") or status.get("nominatedNodeName")
-    if not node or status.get("phase") in ("Succeeded", "Failed"):
-        return None
-    requests, leaving = pod_requests(spec, status), objects.is_terminating(pod)
-    if leaving or not (objects.is_labelled(pod) and spec.get("nodeName")):
-        return Pod(str(node), requests, not (leaving or _belongs_to_its_node(pod["metadata"])))
-    revision = objects.annotations_of(pod).get(objects.REVISION)
-    return Pod(str(node), requests, True, revision, objects.holds(pod, "Ready"))
-
-
 def with_pods(host: Host, pods: Iterable[Pod], surplus: Amounts) -> Host:
-    """`pods` are those that stand for no instance; `surplus` is what the others take unplanned."""
-    used, occupied, lingering = dict(surplus), False, False
+    """The host with what `pods`, which stand for no instance, take from it.
+
+    `surplus` is what the pods of instances take beyond their plan, such as injected sidecars.
+    """
+    used = dict(surplus)
+    occupied = False
+    lingering = False
     for pod in pods:
         add(used, pod.requests)
         occupied |= pod.occupies

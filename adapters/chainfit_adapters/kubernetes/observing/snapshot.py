@@ -1,7 +1,7 @@
 """From raw Kubernetes objects to a Snapshot, whether a server, a cache or a dump gave them."""
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +11,7 @@ from chainfit.model.placement import Placement
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host, Substrate
+from chainfit.model.wording import some_of
 from chainfit_adapters.kubernetes.objects import (
     API_VERSIONS,
     INSTANCE,
@@ -18,9 +19,12 @@ from chainfit_adapters.kubernetes.objects import (
     is_ours,
     labels_of,
 )
-from chainfit_adapters.kubernetes.observing.chains import Memo, Namespace
-from chainfit_adapters.kubernetes.observing.nodes import Pod, read_node, read_pod, with_pods
+from chainfit_adapters.kubernetes.observing.chain_cache import ChainCache
+from chainfit_adapters.kubernetes.observing.drift import ObservedChain, give_up_change
+from chainfit_adapters.kubernetes.observing.namespace import Namespace
+from chainfit_adapters.kubernetes.observing.nodes import read_node, with_pods
 from chainfit_adapters.kubernetes.observing.optional_kinds import OPTIONAL_KIND_NAMES
+from chainfit_adapters.kubernetes.observing.pods import Pod, read_pod
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
 from chainfit_adapters.kubernetes.requests import Amounts, add
 
@@ -44,42 +48,16 @@ def snapshot_from_objects(
     return cluster.snapshot(complete)
 
 
-def _described(item: Any) -> str:
-    try:
-        metadata = item["metadata"]
-        where = f"{metadata['namespace']}/" if metadata.get("namespace") else ""
-        return f"{item['kind']} {where}{metadata['name']}"
-    except _MALFORMED:
-        return "an item of the list"
-
-
-def _malformed(what: str, error: Exception) -> InputError:
-    detail = (
-        f"it has no {error.args[0]}"
-        if isinstance(error, KeyError)
-        else str(error)
-        if isinstance(error, ValueError)
-        else "a field has the wrong type"
-    )
-    return InputError(f"{what} is not as Kubernetes writes it: {detail}")
-
-
-@contextmanager
-def _reading(what: str) -> Iterator[None]:
-    try:
-        yield
-    except _MALFORMED as error:
-        raise _malformed(what, error) from None
-
-
 class Cluster:
     """Gathers objects, or what a cache has already read from them, into a Snapshot."""
 
-    def __init__(self, settings: Settings, now: float, memo: Memo | None = None) -> None:
-        self._memo = memo
-        self._settings, self._now = settings.kubernetes, now
+    def __init__(self, settings: Settings, now: float, cache: ChainCache | None = None) -> None:
+        self._settings = settings.kubernetes
+        self._now = now
+        self._cache = cache or ChainCache()
         self._hosts: dict[str, Host] = {}
         self._pods: dict[tuple[str, str], Pod] = {}
+        """By namespace and name."""
         self._namespaces: dict[str, Namespace] = {}
         self._optional: dict[str, list[Object]] = defaultdict(list)
         """The objects of the optional kinds, by kind."""
@@ -96,7 +74,8 @@ class Cluster:
                 raise _malformed(_described(item), error) from None
 
     def add(self, item: Object) -> None:
-        kind, metadata = item["kind"], item["metadata"]
+        kind = item["kind"]
+        metadata = item["metadata"]
         namespace = str(metadata.get("namespace") or "")
         if kind == "Pod":
             key = namespace, str(metadata["name"])
@@ -120,43 +99,93 @@ class Cluster:
             self._namespace(key[0]).pods[instance].append(pod)
 
     def snapshot(self, complete: bool, warnings: Iterable[str] = ()) -> Snapshot:
-        chains: list[Placement] = []
-        warnings = list(warnings)
+        warnings = [*warnings, *self._pods_without_node()]
+        observed: list[ObservedChain] = []
         for _, namespace in sorted(self._namespaces.items()):
             for recorded in namespace.recorded():
                 with _reading(f"an object of chain {recorded.key}"):
-                    # A change that has lost a host is given up, so that what is known to work
-                    # is repaired first.
-                    stranded = self._has_lost_a_host(recorded)
-                    version = namespace.without_change(recorded) if stranded else recorded
-                    chains.append(namespace.observed(version, complete, self._memo))
+                    observed.append(self._observe(namespace, recorded, complete))
+                warnings += observed[-1].warnings
             warnings += namespace.warnings
-        if self._memo:
-            for key in self._memo.keys() - {placement.key for placement in chains}:
-                del self._memo[key]
-        hosts = self._hosts_beside(Snapshot(Substrate(()), tuple(chains)))
+        chains = tuple(chain.placement for chain in observed)
+        self._cache.keep_only({placement.key for placement in chains})
+        hosts = self._hosts_beside(observed)
         return Snapshot(
-            Substrate(hosts), tuple(chains), KubernetesPlatform(), tuple(dict.fromkeys(warnings))
+            Substrate(hosts), chains, KubernetesPlatform(), tuple(dict.fromkeys(warnings))
         )
 
-    def _has_lost_a_host(self, placement: Placement) -> bool:
-        hosts = (self._hosts.get(instance.host) for instance in placement.instances)
-        return any(host is None or host.down for host in hosts)
+    def _observe(self, namespace: Namespace, recorded: Placement, complete: bool) -> ObservedChain:
+        hosts = (self._hosts.get(instance.host) for instance in recorded.instances)
+        if any(host is None or host.down for host in hosts):
+            # A change that has lost a host is given up, so that the version which is known to
+            # work is repaired first.
+            recorded = give_up_change(namespace, recorded)
+        return self._cache.observe(namespace, recorded, complete)
 
-    def _hosts_beside(self, ours: Snapshot) -> tuple[Host, ...]:
-        """With all in `used` that the instances do not account for."""
-        claimed: set[int] = set()
+    def _pods_without_node(self) -> Iterator[str]:
+        """A warning, since the parts of a dump may come from different clusters or times."""
+        strays = Counter(
+            pod.node for pod in self._pods.values() if pod.occupies and pod.node not in self._hosts
+        )
+        if strays:
+            yield (
+                f"pods on nodes that are not listed are not counted: {strays.total()} on "
+                f"{some_of(sorted(strays))}"
+            )
+
+    def _hosts_beside(self, observed: list[ObservedChain]) -> tuple[Host, ...]:
+        """The hosts, with everything in `used` that the chains' instances do not account for."""
+        outdated = {(c.placement.key.namespace, name) for c in observed for name in c.outdated}
+        ours = Snapshot(Substrate(()), tuple(chain.placement for chain in observed))
+        # Pods that are equal in all we keep of them are told apart by their identity.
+        counted: set[int] = set()
         surplus: dict[str, Amounts] = defaultdict(dict)
+        nominated = {
+            (namespace, pod.nominated_for, pod.node): pod
+            for (namespace, _), pod in self._pods.items()
+            if pod.nominated_for
+        }
         for placement, instance in ours.instances():
-            if pod := self._namespaces[placement.key.namespace].current_pod(instance):
-                claimed.add(id(pod))
+            namespace = placement.key.namespace
+            if (namespace, instance.name) in outdated:
+                continue
+            bound = self._namespaces[namespace].current_pod(instance)
+            if pod := bound or nominated.get((namespace, instance.name, instance.host)):
+                counted.add(id(pod))
                 extra = {r: n - instance.resources.get(r, 0) for r, n in pod.requests.items()}
                 add(surplus[pod.node], {r: n for r, n in extra.items() if n > 0})
         others: dict[str, list[Pod]] = defaultdict(list)
         for pod in self._pods.values():
-            if id(pod) not in claimed:
+            if id(pod) not in counted:
                 others[pod.node].append(pod)
         return tuple(
             with_pods(host, others[name], surplus[name])
             for name, host in sorted(self._hosts.items())
         )
+
+
+def _described(item: Any) -> str:
+    try:
+        metadata = item["metadata"]
+        where = f"{metadata['namespace']}/" if metadata.get("namespace") else ""
+        return f"{item['kind']} {where}{metadata['name']}"
+    except _MALFORMED:
+        return "an item of the list"
+
+
+def _malformed(what: str, error: Exception) -> InputError:
+    if isinstance(error, KeyError):
+        detail = f"it has no {error.args[0]}"
+    elif isinstance(error, ValueError):
+        detail = str(error)
+    else:
+        detail = "a field has the wrong type"
+    return InputError(f"{what} is not as Kubernetes writes it: {detail}")
+
+
+@contextmanager
+def _reading(what: str) -> Iterator[None]:
+    try:
+        yield
+    except _MALFORMED as error:
+        raise _malformed(what, error) from None

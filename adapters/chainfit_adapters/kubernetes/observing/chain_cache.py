@@ -1,0 +1,37 @@
+"""Remembers how each chain was observed, since rendering it again is most of a cycle's cost."""
+
+from collections.abc import Collection
+
+from chainfit.model.chain import ChainKey
+from chainfit.model.placement import Placement
+from chainfit_adapters.kubernetes.observing.drift import ObservedChain, observe_chain
+from chainfit_adapters.kubernetes.observing.namespace import Namespace
+
+
+class ChainCache:
+    def __init__(self) -> None:
+        self._known: dict[ChainKey, tuple[object, ObservedChain]] = {}
+
+    def observe(self, namespace: Namespace, recorded: Placement, complete: bool) -> ObservedChain:
+        """As `observe_chain`, which is called only if something that it reads has changed."""
+        chain = recorded.key.name
+        names = [instance.name for instance in recorded.instances]
+        inputs = (
+            recorded,
+            complete,
+            namespace.objects_of(chain),
+            [namespace.live.get(("Deployment", name)) for name in names],
+            [namespace.live.get(("ConfigMap", name)) for name in names],
+            [namespace.pods.get(name) for name in names],
+            namespace.shared_by(chain),
+            namespace.budgets,
+        )
+        known = self._known.get(recorded.key)
+        if known is None or known[0] != inputs:
+            known = (inputs, observe_chain(namespace, recorded, complete))
+            self._known[recorded.key] = known
+        return known[1]
+
+    def keep_only(self, keys: Collection[ChainKey]) -> None:
+        for key in self._known.keys() - keys:
+            del self._known[key]
