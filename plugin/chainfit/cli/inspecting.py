@@ -14,7 +14,7 @@ from chainfit.cli.output import (
 )
 from chainfit.files.snapshots import write_inventory
 from chainfit.report.documents import status_document
-from chainfit.report.tables import status_lines
+from chainfit.report.status_table import status_lines
 
 
 @on_cluster

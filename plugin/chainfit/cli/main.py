@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from chainfit.cli import chains, checking, inspecting, moving, running, simulating
+from chainfit.cli import chains, checking, inspecting, moving, running, simulating, whatif
 from chainfit.cli.output import say
 from chainfit.errors import ChainfitError
 
@@ -27,6 +27,8 @@ for command in (
     chains.delete,
     moving.consolidate,
     moving.drain,
+    whatif.outage,
+    whatif.capacity,
     running.run,
     simulating.simulate,
     checking.validate,

@@ -10,7 +10,7 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
-from chainfit.adapter import Adapter, Manifest, Renderer, renderer
+from chainfit.adapter import Adapter, Manifest, renderer
 from chainfit.errors import InputError
 from chainfit.files.text import replacing
 from chainfit.files.writing import to_json, to_yaml
@@ -18,12 +18,15 @@ from chainfit.model.plan import Plan
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.wording import suggest
-from chainfit.report import tables, words
+from chainfit.report import words
 from chainfit.report.documents import plan_document
+from chainfit.report.plan_table import plan_lines
+from chainfit.report.text import printable
 
 DATA_FORMATS = ("json", "yaml")
 VIEWS = ("table", *DATA_FORMATS, "html")
-PLAN_FORMATS = (*VIEWS, "kubernetes", "heat")
+PLAN_VIEWS = (*VIEWS, "svg")
+PLAN_FORMATS = (*PLAN_VIEWS, "kubernetes", "heat")
 
 
 def format_option(choices: tuple[str, ...]) -> Any:
@@ -54,7 +57,7 @@ OutputDir = Annotated[
 
 
 def say(message: str) -> None:
-    print(tables.printable(message), file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 def progress(message: str) -> None:
@@ -81,8 +84,9 @@ def show_data(document: Any, output: str) -> None:
 
 class PlanOutput:
     def __init__(self, output: str, directory: Path | None, settings: Settings) -> None:
-        self._output, self._directory = output, directory
-        self._renderer: Renderer | None = None if output in VIEWS else renderer(output, settings)
+        self._output = output
+        self._directory = directory
+        self._renderer = None if output in PLAN_VIEWS else renderer(output, settings)
         if directory and self._renderer is None:
             raise InputError("--output-dir goes with -o kubernetes or -o heat")
 
@@ -102,11 +106,12 @@ class PlanOutput:
             self._write(self._renderer.render(plan))
             _say_what_manifests_omit(plan)
         elif self._output == "table":
-            show_lines(tables.plan_lines(plan))
-        elif self._output == "html":
-            from chainfit.report.page import plan_page
+            show_lines(plan_lines(plan))
+        elif self._output in ("html", "svg"):
+            # Jinja is slow to load, and only these formats need it.
+            from chainfit.report.page import plan_page, plan_picture
 
-            sys.stdout.write(plan_page(plan))
+            sys.stdout.write(plan_page(plan) if self._output == "html" else plan_picture(plan))
         else:
             show_data(plan_document(plan), self._output)
 
@@ -131,6 +136,10 @@ def _say_what_manifests_omit(plan: Plan) -> None:
         if rejection := decision.rejection:
             why = "; ".join(filter(None, (rejection.reason, rejection.remedy)))
             say(f"{decision.chain.key}: {words.verdict(decision)}: {why}")
+    for placement, by in plan.preempted:
+        say(f"{placement.key}: preempted by {by}; delete it first")
+    for blocked in plan.blocked:
+        say(f"{blocked.instance} cannot leave {blocked.host}: {blocked.reason}")
     hosts = plan.before.substrate.host_named
     if closed := [name for name in plan.restored_hosts if not hosts[name].schedulable]:
         say(f"open these released hosts before the moves: {', '.join(closed)}")

@@ -10,6 +10,7 @@ from chainfit.cluster.network import Network
 from chainfit.cluster.rerouting import ends_of, reroute
 from chainfit.health.reachability import carrying, is_tap
 from chainfit.model.chain import ChainKey
+from chainfit.model.conflicts import conflicts
 from chainfit.model.health import HEALTHY, Health
 from chainfit.model.placement import Instance, Link, Placement
 from chainfit.model.quantity import show_bandwidth
@@ -20,11 +21,10 @@ _MOST_CAUSES = 3
 
 
 def health_of_chains(snapshot: Snapshot) -> dict[ChainKey, Health]:
-    check = HealthCheck(snapshot)
-    return {key: check.health(key) for key in snapshot.running}
+    return HealthCheck(snapshot).of_all()
 
 
-def channel_name(ends: tuple[str, str]) -> str:
+def _channel_name(ends: tuple[str, str]) -> str:
     """A link in one direction, or a host's port, which has only one end."""
     source, target = ends
     if source and target:
@@ -47,6 +47,7 @@ class HealthCheck:
         self.network = Network((snapshot.with_hosts(silent) if silent else snapshot).substrate)
         self.routed = {p.key: reroute(p, self.network) for p in snapshot.chains}
         """Each chain with the paths that its traffic takes now."""
+        self._conflicts = conflicts(placement.chain for placement in snapshot.chains)
         for placement in self.routed.values():
             self.network.carry(placement.links)
 
@@ -54,6 +55,9 @@ class HealthCheck:
     def overfull(self) -> set[int]:
         """The channels that are asked to carry more than they can."""
         return set((self.network.free < 0).nonzero()[0].tolist())
+
+    def of_all(self) -> dict[ChainKey, Health]:
+        return {key: self.health(key) for key in self.routed}
 
     def health(self, key: ChainKey, lost: frozenset[str] = frozenset()) -> Health:
         """`lost` are further hosts to count as down. Paths through them are cut, not rerouted."""
@@ -65,6 +69,8 @@ class HealthCheck:
         }
         cut = dict(self._cut_links(key, broken, lost))
         shortfalls = [*self._congestion(placement), *_drift(placement)]
+        if key in self._conflicts:
+            shortfalls.append(self._conflicts[key])
         if not (broken or cut or shortfalls):
             return HEALTHY
         causes = _summary([*_instance_causes(broken), *cut.values(), *shortfalls])
@@ -129,7 +135,7 @@ class HealthCheck:
         for channel in sorted({arc.channel for arc, bps in crossings if bps} & self.overfull):
             if 0 < (capacity := network.capacity[channel]) < math.inf:
                 yield (
-                    f"{channel_name(network.channel_ends[channel])} has "
+                    f"{_channel_name(network.channel_ends[channel])} has "
                     f"{show_bandwidth(int(capacity))} for "
                     f"{show_bandwidth(network.carried[channel])} of traffic"
                 )

@@ -1,24 +1,42 @@
 """What `-o json` and `-o yaml` print: millicores, bytes, Mbps and milliseconds."""
 
-from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
-from chainfit.health import health_of_chains
+from chainfit.health import HealthCheck
 from chainfit.model.chain import ChainKey
+from chainfit.model.change import Step
 from chainfit.model.document import API_VERSION
 from chainfit.model.health import Health
 from chainfit.model.placement import Instance, Link, Placement
-from chainfit.model.plan import Decision, Plan
+from chainfit.model.plan import Decision, Migration, Plan, Rejection
 from chainfit.model.quantity import CPU, MBPS
 from chainfit.model.settings import ScarceBand
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
+from chainfit.report import changes, utilization
+from chainfit.report.utilization import LinkLoad, RackTotal, ResourceTotal
+from chainfit.whatif.capacity import Capacity, Expansion
+from chainfit.whatif.outage import Impact, Outage
 
 Data = dict[str, Any]
 
 
+def _document(kind: str, **fields: Any) -> Data:
+    return {"apiVersion": API_VERSION, "kind": kind, **fields}
+
+
+def _if_set(**fields: Any) -> Data:
+    """Only the fields that are not empty, zero or false."""
+    return {name: value for name, value in fields.items() if value}
+
+
 def _named(key: ChainKey, field: str = "name") -> Data:
-    return {field: key.name, "namespace": key.namespace} if key.namespace else {field: key.name}
+    return {field: key.name} | _if_set(namespace=key.namespace)
+
+
+def _mbps(bps: int) -> float:
+    return bps / MBPS if bps % MBPS else bps // MBPS
 
 
 def _instance(instance: Instance) -> Data:
@@ -31,16 +49,15 @@ def _instance(instance: Instance) -> Data:
     }
     if instance.load is not None:
         return entry | {"shared": True, "load": instance.load}
-    return entry | {"rented": True} if instance.rented else entry
+    return entry | _if_set(rented=instance.rented)
 
 
 def _link(link: Link) -> Data:
-    mbps = link.bps / MBPS if link.bps % MBPS else link.bps // MBPS
-    entry = {"from": link.source, "to": link.target, "mbps": mbps, "path": list(link.path)}
-    return entry | {"multicast": True} if link.multicast else entry
+    entry = {"from": link.source, "to": link.target, "mbps": _mbps(link.bps), "path": [*link.path]}
+    return entry | _if_set(multicast=link.multicast, returnMbps=_mbps(link.reply))
 
 
-def _layout(placement: Placement) -> Data:
+def _placement(placement: Placement) -> Data:
     return {
         "stages": [list(stage) for stage in placement.stages],
         "instances": [_instance(instance) for instance in placement.instances],
@@ -48,53 +65,69 @@ def _layout(placement: Placement) -> Data:
     }
 
 
+def _step(step: Step) -> Data:
+    hosts = {"from": step.before and step.before.host, "to": step.after and step.after.host}
+    costs = _if_set(stopsFirst=step.stops_first, losesState=step.loses_state)
+    return {"name": step.instance.name, "action": step.action} | _if_set(**hosts) | costs
+
+
 def decision_entry(decision: Decision) -> Data:
     entry = _named(decision.chain.key)
     if rejection := decision.rejection:
         reason = f"{rejection.reason}; {rejection.remedy}" if rejection.remedy else rejection.reason
         entry |= {"status": "rejected", "cause": rejection.cause, "reason": reason}
-        return entry | {"stillRunning": True} if decision.change != "new" else entry
+        return entry | _if_set(stillRunning=decision.change != "new")
     assert decision.placement and decision.figures
     cost, delay, hops = decision.figures
+    edit = changes.edit_in(decision)
     entry |= {"status": "placed", "change": decision.change}
-    entry |= _layout(decision.placement)
+    entry |= _placement(decision.placement)
+    entry["removed"] = [_instance(instance) for instance in edit.removed] if edit else []
     entry |= {"cost": round(cost, 6), "delayMs": delay / 10**6, "hops": hops}
-    if decision.chain.spec.revenue:
-        entry["revenue"] = decision.chain.spec.revenue
     if decision.proof:
         entry |= {"optimal": decision.proof.optimal, "gap": round(decision.proof.gap, 6)}
-    if decision.restarts:
-        entry["restarts"] = list(decision.restarts)
-    if decision.wakes:
-        entry["restoredHosts"] = list(decision.wakes)
-    if decision.notes:
-        entry["notes"] = list(decision.notes)
-    return entry
+    return entry | _if_set(
+        revenue=decision.chain.spec.revenue,
+        steps=edit and [_step(step) for step in edit.steps if step.action != "keep"],
+        restarts=list(decision.restarts),
+        restoredHosts=list(decision.wakes),
+        notes=list(decision.notes),
+    )
+
+
+def _migration(plan: Plan, move: Migration) -> Data:
+    entry = {"instance": move.instance, "from": move.source, "to": move.target}
+    costs = _if_set(losesState=changes.move_loses_state(plan, move))
+    return _named(move.chain, "chain") | entry | costs
 
 
 def plan_document(plan: Plan) -> Data:
-    document: Data = {
-        "apiVersion": API_VERSION,
-        "kind": "Plan",
-        "phi": round(plan.phi, 6),
-        "phiAfter": round(plan.phi_after, 6),
-        "chains": [decision_entry(decision) for decision in plan.decisions],
-        "migrations": [
-            _named(move.chain, "chain")
-            | {"instance": move.instance, "from": move.source, "to": move.target}
-            for move in plan.migrations
-        ],
-        "releasedHosts": list(plan.released_hosts),
-    }
-    if plan.restored_hosts:
-        document["restoredHosts"] = list(plan.restored_hosts)
+    document = _document(
+        "Plan",
+        phi=round(plan.phi, 6),
+        phiAfter=round(plan.phi_after, 6),
+        chains=[decision_entry(decision) for decision in plan.decisions],
+        migrations=[_migration(plan, move) for move in plan.migrations],
+        releasedHosts=list(plan.released_hosts),
+    )
     if plan.watts_saved is not None:
         document["wattsSaved"] = round(plan.watts_saved, 1)
-    return document | {"notes": list(plan.notes)} if plan.notes else document
+    return document | _if_set(
+        restoredHosts=list(plan.restored_hosts),
+        preempted=[
+            {"name": placement.key.name, "namespace": placement.key.namespace, "by": by.name}
+            for placement, by in plan.preempted
+        ],
+        blocked=[
+            _named(chain, "chain") | {"instance": instance, "host": host, "reason": reason}
+            for chain, instance, host, reason in plan.blocked
+        ],
+        notes=list(plan.notes),
+    )
 
 
 def deletion_document(keys: list[ChainKey]) -> Data:
-    return {"apiVersion": API_VERSION, "kind": "Deletion", "chains": [_named(key) for key in keys]}
+    return _document("Deletion", chains=[_named(key) for key in keys])
 
 
 def _host(host: Host, snapshot: Snapshot, scarce: bool) -> Data:
@@ -103,6 +136,7 @@ def _host(host: Host, snapshot: Snapshot, scarce: bool) -> Data:
         "rack": host.rack,
         "schedulable": host.schedulable,
         "down": host.down,
+        "notReady": host.not_ready,
         "released": host.released,
         "scarce": scarce,
         "capacity": dict(host.capacity),
@@ -111,40 +145,84 @@ def _host(host: Host, snapshot: Snapshot, scarce: bool) -> Data:
     }
 
 
-def rack_totals(snapshot: Snapshot) -> list[Data]:
-    members = defaultdict(list)
-    for host in snapshot.substrate.hosts:
-        members[host.rack].append(host)
-    return [
-        {
-            "name": name,
-            "hosts": len(members[name]),
-            "capacity": {CPU: sum(host.capacity.get(CPU, 0) for host in members[name])},
-            "used": {CPU: sum(snapshot.usage[host.name].get(CPU, 0) for host in members[name])},
-            "uplinkMbps": None if rack.uplink is None else rack.uplink / MBPS,
-        }
-        for name, rack in snapshot.substrate.rack_named.items()
-    ]
+def _rack(rack: RackTotal) -> Data:
+    return {
+        "name": rack.name,
+        "hosts": rack.hosts,
+        "capacity": {CPU: rack.cpu.capacity},
+        "used": {CPU: rack.cpu.used},
+        "uplinkMbps": None if rack.uplink is None else rack.uplink / MBPS,
+    }
 
 
-def _health(health: Health) -> Data:
-    return {"health": health.state} | ({"reason": health.reason} if health.reason else {})
+def _resource(total: ResourceTotal) -> Data:
+    return {
+        "name": total.name,
+        "capacity": total.usage.capacity,
+        "used": total.usage.used,
+        "hosts": total.hosts,
+        "nearlyFullHosts": total.nearly_full,
+    }
+
+
+def _link_load(link: LinkLoad) -> Data:
+    return {
+        "from": link.source,
+        "to": link.target,
+        "mbps": _mbps(link.usage.used),
+        "capacityMbps": _mbps(link.usage.capacity),
+    }
+
+
+def _running(placement: Placement, snapshot: Snapshot, health: Health) -> Data:
+    state = {"ready": all(map(snapshot.is_up, placement.instances)), "health": health.state}
+    return _named(placement.key) | state | _if_set(reason=health.reason) | _placement(placement)
 
 
 def status_document(snapshot: Snapshot, band: ScarceBand) -> Data:
-    health = health_of_chains(snapshot)
+    check = HealthCheck(snapshot)
     scarce = {host.name for host in snapshot.scarce_hosts(band)}
-    return {
-        "apiVersion": API_VERSION,
-        "kind": "Status",
-        "phi": round(snapshot.phi(band), 6),
-        "hosts": [_host(host, snapshot, host.name in scarce) for host in snapshot.substrate.hosts],
-        "racks": rack_totals(snapshot),
-        "chains": [
-            _named(p.key)
-            | {"ready": all(map(snapshot.is_up, p.instances))}
-            | _health(health[p.key])
-            | _layout(p)
-            for p in snapshot.chains
-        ],
-    }
+    return _document(
+        "Status",
+        phi=round(snapshot.phi(band), 6),
+        hosts=[_host(host, snapshot, host.name in scarce) for host in snapshot.substrate.hosts],
+        racks=[_rack(rack) for rack in utilization.rack_totals(snapshot)],
+        resources=[_resource(total) for total in utilization.resource_totals(snapshot)],
+        fullestLinks=[_link_load(link) for link in utilization.fullest_links(check.network)],
+        chains=[_running(p, snapshot, check.health(p.key)) for p in snapshot.chains],
+    )
+
+
+def _impact(impact: Impact) -> Data:
+    verdict = {"effect": impact.effect, "repairable": impact.repairable}
+    reasons = _if_set(reason=impact.reason, obstacle=impact.obstacle)
+    return _named(impact.chain) | verdict | reasons
+
+
+def outage_document(outages: Sequence[Outage]) -> Data:
+    entries = [
+        {
+            "lost": list(outage.lost),
+            "hosts": sorted(outage.hosts),
+            "chains": [_impact(impact) for impact in outage.impacts],
+        }
+        for outage in outages
+    ]
+    return _document("Outages", outages=entries)
+
+
+def _shortage(rejection: Rejection) -> str:
+    return f"{rejection.cause}: {rejection.reason}"
+
+
+def capacity_document(capacity: Capacity, expansion: Expansion | None) -> Data:
+    document = _document("Capacity", fits=capacity.fits)
+    if capacity.limited_by:
+        document["limitedBy"] = _shortage(capacity.limited_by)
+    else:
+        document |= {"limitedBy": "--limit: counting stopped here", "atLeast": True}
+    if expansion:
+        document["hostsToAdd"] = expansion.hosts
+        if expansion.limited_by:
+            document["stillLimitedBy"] = _shortage(expansion.limited_by)
+    return document

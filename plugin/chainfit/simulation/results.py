@@ -6,7 +6,7 @@ from typing import Any
 from rich.text import Text
 
 from chainfit.model.document import API_VERSION
-from chainfit.report.tables import line, table
+from chainfit.report.text import line, table
 from chainfit.simulation.experiment import Row
 
 _ALWAYS = (

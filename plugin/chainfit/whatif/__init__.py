@@ -1,0 +1,1 @@
+"""Questions that an operator asks before acting. The planner answers them, and nothing changes."""
