@@ -193,6 +193,10 @@ spec:
                       guaranteed:
                         type: boolean
                         description: Set CPU and memory limits equal to the requests.
+                      limits:
+                        type: object
+                        description: The most cpu, memory and disk that each instance's own container may use.
+                        x-kubernetes-preserve-unknown-fields: true
                       tolerations:
                         type: array
                         description: Taints that the pods may ignore.
@@ -467,6 +471,10 @@ spec:
                       guaranteed:
                         type: boolean
                         description: Set CPU and memory limits equal to the requests.
+                      limits:
+                        type: object
+                        description: The most cpu, memory and disk that each instance's own container may use.
+                        x-kubernetes-preserve-unknown-fields: true
                       tolerations:
                         type: array
                         description: Taints that the pods may ignore.
@@ -745,6 +753,10 @@ spec:
                         guaranteed:
                           type: boolean
                           description: Set CPU and memory limits equal to the requests.
+                        limits:
+                          type: object
+                          description: The most cpu, memory and disk that each instance's own container may use.
+                          x-kubernetes-preserve-unknown-fields: true
                         tolerations:
                           type: array
                           description: Taints that the pods may ignore.
@@ -1052,6 +1064,10 @@ spec:
                   guaranteed:
                     type: boolean
                     description: Set CPU and memory limits equal to the requests.
+                  limits:
+                    type: object
+                    description: The most cpu, memory and disk that each instance's own container may use.
+                    x-kubernetes-preserve-unknown-fields: true
                   tolerations:
                     type: array
                     description: Taints that the pods may ignore.

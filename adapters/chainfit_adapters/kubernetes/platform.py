@@ -1,23 +1,18 @@
 """What Kubernetes can express, for the planner."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import orjson
 
-from chainfit.model.chain import ChainSpec, ServiceChain, Workload
-from chainfit.model.platform import Platform
-from chainfit.model.quantity import CPU, DISK, HOST_PORT, MEMORY, Resources
-from chainfit_adapters.kubernetes.rendering.pod import described_pod, is_guaranteed, set_requests
-from chainfit_adapters.kubernetes.requests import pod_requests
-
-_REQUESTABLE = re.compile(rf"{CPU}|{MEMORY}|{DISK}|hugepages-\w+|[a-z0-9.-]+/[\w.-]{{1,63}}")
-
-
-def _workloads(spec: ChainSpec) -> list[tuple[str, Workload]]:
-    helpers = (("the balancer", spec.balancer), ("the merger", spec.merger))
-    return [(f.name, f) for f in spec.functions] + [(name, w) for name, w in helpers if w]
+from chainfit.model.chain import Function, ServiceChain, Workload
+from chainfit.model.platform import HostRule, Platform
+from chainfit.model.quantity import Resources
+from chainfit_adapters.kubernetes.rendering.pod import described_pod, is_guaranteed
+from chainfit_adapters.kubernetes.scheduling import validation
+from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
+from chainfit_adapters.kubernetes.scheduling.host_rules import host_rules
+from chainfit_adapters.kubernetes.scheduling.sizing import PodSizer
 
 
 @dataclass(frozen=True)
@@ -26,36 +21,40 @@ class KubernetesPlatform(Platform):
     rentals: bool = False
     changes: Literal["in-place", "surge", "replace"] = "surge"
     moves_keep_state: bool = False
+    facts: ClusterFacts = field(default_factory=ClusterFacts, hash=False, repr=False)
 
-    def size(self, chain: ServiceChain, workload: Workload, asked: Resources) -> Resources:
-        if not (chain.spec.kubernetes or workload.kubernetes):
+    def size(self, chain: ServiceChain, workload: Workload, asked: Resources) -> Resources | None:
+        if self._is_plain(chain, workload):
             return asked
-        template = described_pod(chain.spec, workload)
-        set_requests(template, asked, guaranteed=False)
-        return {CPU: 0} | pod_requests(template["spec"])
+        return PodSizer(chain, workload, self.facts).size(asked)
+
+    def max_instances(self, chain: ServiceChain, function: Function) -> int | None:
+        if self._is_plain(chain, function):
+            return None
+        return 1 if validation.describe(chain, function, self.facts).why_unsplittable() else None
+
+    def size_limit(self, chain: ServiceChain, workload: Workload) -> str | None:
+        unsplittable = validation.describe(chain, workload, self.facts).why_unsplittable()
+        clauses = (
+            PodSizer(chain, workload, self.facts).refusal_when_whole(),
+            unsplittable and f"it cannot be split, since {unsplittable}",
+        )
+        return "; ".join(filter(None, clauses)) or None
 
     def fingerprint(self, chain: ServiceChain, workload: Workload) -> object:
         template = orjson.dumps(described_pod(chain.spec, workload), option=orjson.OPT_SORT_KEYS)
         return template, is_guaranteed(chain.spec, workload)
 
+    def host_rules(self, chain: ServiceChain, workload: Workload) -> tuple[HostRule, ...]:
+        return tuple(host_rules(chain, workload, self.facts))
+
     def validation_error(self, chain: ServiceChain) -> str | None:
-        for name, workload in _workloads(chain.spec):
-            for resource in workload.per_instance:
-                if resource.startswith(HOST_PORT):
-                    return (
-                        f"{name} lists {resource}; on Kubernetes set hostPort in kubernetes.ports"
-                    )
-                if not _REQUESTABLE.fullmatch(resource):
-                    return (
-                        f"{name} needs {resource}, which a pod cannot request; "
-                        f"Kubernetes names devices like example.com/{resource.lower()}"
-                    )
-        return None
+        return next(validation.validation_errors(chain, self.facts), None)
 
     def notes(self, chain: ServiceChain) -> list[str]:
-        return [
-            f"{name} has a runtime class, whose overhead counts only once its pods exist"
-            for name, workload in _workloads(chain.spec)
-            if (chain.spec.kubernetes or workload.kubernetes)
-            and "runtimeClassName" in described_pod(chain.spec, workload)["spec"]
-        ]
+        return list(validation.notes(chain, self.facts))
+
+    def _is_plain(self, chain: ServiceChain, workload: Workload) -> bool:
+        """Whether the pod is one container that requests just what the workload asks for."""
+        limited = (chain.key.namespace or DEFAULT_NAMESPACE) in self.facts.limit_ranges
+        return not (limited or chain.spec.kubernetes or workload.kubernetes)

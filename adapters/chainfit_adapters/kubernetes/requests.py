@@ -32,12 +32,12 @@ def _raise_to(total: Amounts, other: Amounts) -> None:
         total[name] = max(total.get(name, 0), amount)
 
 
-def _container_requests(container: Object, actual: dict[str, Amounts], stuck: bool) -> Amounts:
+def _container_requests(container: Object, actual: dict[str, Amounts], infeasible: bool) -> Amounts:
     resources = container.get("resources") or {}
     # A limit stands in for a missing request. Pods have that filled in; templates do not.
     asked = amounts({**(resources.get("limits") or {}), **(resources.get("requests") or {})})
     if actual and (held := actual.get(container["name"])):
-        if stuck:
+        if infeasible:
             return {**asked, **held}
         _raise_to(asked, held)
     return asked
@@ -52,6 +52,19 @@ def _actual_requests(status: Object) -> dict[str, Amounts]:
                 held = actual[entry["name"]] = amounts(resources.get("requests"))
                 _raise_to(held, amounts(entry.get("allocatedResources")))
     return actual
+
+
+def _pod_level_requests(resources: Object, status: Object) -> Amounts:
+    """These replace the containers' sum. During a resize the pod holds the larger of two sizes."""
+    asked = amounts(resources.get("requests"))
+    if asked and status.get("resources"):
+        held = amounts(status["resources"].get("requests"))
+        _raise_to(held, amounts(status.get("allocatedResources")))
+        if _resize_is_infeasible(status):
+            asked |= held
+        else:
+            _raise_to(asked, held)
+    return {r: n for r, n in asked.items() if r in (CPU, MEMORY) or r.startswith("hugepages-")}
 
 
 def _resize_is_infeasible(status: Object) -> bool:
@@ -79,23 +92,21 @@ def running_containers(spec: Object) -> list[Object]:
 def pod_requests(spec: Object, status: Object | None = None) -> Amounts:
     """For a pod or a pod template. The pod itself is not counted, and nothing is zero."""
     actual = _actual_requests(status) if status else {}
-    stuck = bool(actual and status and _resize_is_infeasible(status))
+    infeasible = bool(actual and status and _resize_is_infeasible(status))
     total: Amounts = {}
     peak: Amounts = {}
     for container in spec.get("initContainers") or ():
-        asked = _container_requests(container, actual, stuck)
+        asked = _container_requests(container, actual, infeasible)
         if container.get("restartPolicy") == "Always":
             add(total, asked)
         else:
-            add(asked, total)  # it runs beside the sidecars listed before it
+            add(asked, total)  # It runs beside the sidecars that are listed before it.
             _raise_to(peak, asked)
     for container in spec.get("containers") or ():
-        add(total, _container_requests(container, actual, stuck))
+        add(total, _container_requests(container, actual, infeasible))
     _raise_to(total, peak)
     if whole := spec.get("resources"):
-        for name, amount in amounts(whole.get("requests")).items():
-            if name in (CPU, MEMORY) or name.startswith("hugepages-"):
-                total[name] = amount
+        total |= _pod_level_requests(whole, status or {})
     if overhead := spec.get("overhead"):
         add(total, amounts(overhead))
     total |= _host_ports(running_containers(spec), spec.get("hostNetwork") is True)

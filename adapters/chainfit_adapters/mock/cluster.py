@@ -34,6 +34,7 @@ def read_cluster(paths: Iterable[Path], settings: Settings) -> Snapshot:
     if not any(item["kind"] == "Pod" for item in objects):
         warnings += ("the dump has no pods, so its nodes look empty",)
     substrate = replace(substrate, hosts=dump.substrate.hosts + substrate.hosts).as_one_graph()
-    return Snapshot(
-        substrate, dump.chains + running, platform if platform_name else dump.platform, warnings
-    )
+    if platform_name in (None, dump.platform.name):
+        platform = dump.platform  # It knows the dump's volumes, limits and the like.
+    chains = dump.chains + running
+    return replace(dump, substrate=substrate, chains=chains, platform=platform, warnings=warnings)

@@ -1,32 +1,24 @@
 """What users can say about Kubernetes: the `kubernetes:` blocks of chains and of settings."""
 
-from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from chainfit.model.document import Document, Duration, Passthrough, Text, Timeout, matching
-from chainfit.model.quantity import SECOND, kubernetes_amount
+from chainfit.model import pod_template
+from chainfit.model.document import (
+    Amounts,
+    Document,
+    Duration,
+    Passthrough,
+    Text,
+    Timeout,
+    matching,
+)
+from chainfit.model.pod_template import MAIN_CONTAINER as MAIN_CONTAINER
+from chainfit.model.quantity import CPU, DISK, MEMORY, SECOND
 from chainfit.model.traffic import PortNumber, Traffic
-from chainfit.model.wording import suggest
 
-MAIN_CONTAINER = "function"
 NETWORKS = "k8s.v1.cni.cncf.io/networks"
-
-_HOSTS = "chainfit chooses the node; use hostSelector or spread"
-_SIZE = "chainfit sets the requests; use cpu and perInstance"
-_RESERVED_IN_POD = {
-    **dict.fromkeys(("nodeName", "nodeSelector", "affinity", "topologySpreadConstraints"), _HOSTS),
-    **dict.fromkeys(("resources", "overhead"), _SIZE),
-    "tolerations": "the planner must see them; use kubernetes.tolerations",
-    "schedulingGates": "the pod would never be scheduled; remove it",
-    "activeDeadlineSeconds": "a Deployment's pods have no deadline; remove it",
-}
-_RESERVED_IN_MAIN = {
-    "resources": _SIZE,
-    "image": "use the function's own image",
-    **{field: f"use kubernetes.{field}" for field in ("command", "args", "env", "ports")},
-}
 
 
 class Toleration(Document):
@@ -76,6 +68,11 @@ class Variable(Document):
     value: Text | None = Field(None, description="May refer to $(CHAINFIT_NEXT_HOP) and the like.")
     value_from: Passthrough | None = Field(None, description="A source, as in a container's env.")
 
+    @field_validator("value_from", mode="before")
+    @classmethod
+    def _as_kubernetes_reads_it(cls, source: Any) -> Any:
+        return pod_template.typed_by_field(source)
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if self.value is not None and self.value_from is not None:
@@ -104,6 +101,10 @@ class KubernetesOptions(Document):
     ] = Field((), description="Multus networks to attach, each [namespace/]name[@interface].")
     guaranteed: bool | None = Field(
         None, description="Set CPU and memory limits equal to the requests."
+    )
+    limits: Amounts = Field(
+        default_factory=dict,
+        description="The most cpu, memory and disk that each instance's own container may use.",
     )
     tolerations: tuple[Toleration, ...] = Field((), description="Taints that the pods may ignore.")
     pod_template: Passthrough = Field(
@@ -135,56 +136,32 @@ class KubernetesOptions(Document):
             raise ValueError("a port or a port's name is listed twice; remove one")
         return ports
 
+    @field_validator("limits")
+    @classmethod
+    def _only_what_can_burst(cls, limits: dict[str, int]) -> dict[str, int]:
+        if fixed := sorted(limits.keys() - {CPU, MEMORY, DISK}):
+            raise ValueError(f"{fixed[0]} cannot exceed its request; list it under perInstance")
+        if not all(limits.values()):
+            raise ValueError("a limit must be above zero; leave it out for none")
+        return limits
+
+    @model_validator(mode="after")
+    def _limits_or_guaranteed(self) -> Self:
+        if self.guaranteed and self.limits.keys() & {CPU, MEMORY}:
+            raise ValueError("guaranteed sets the limits of cpu and memory; keep one of the two")
+        return self
+
+    @field_validator("pod_template", mode="before")
+    @classmethod
+    def _as_kubernetes_reads_it(cls, template: Any) -> Any:
+        return pod_template.without_empty_fields(pod_template.typed_by_field(template))
+
     @field_validator("pod_template")
     @classmethod
     def _leaves_the_plan_alone(cls, template: dict[str, Any]) -> dict[str, Any]:
-        try:
-            faults = list(_template_faults(template))
-        except (AttributeError, TypeError, KeyError):
-            faults = ["is not shaped like a pod template; check its lists, and that all have names"]
-        if faults:
+        if faults := pod_template.faults(template):
             raise ValueError(". ".join(faults))
         return template
-
-
-def _template_faults(template: dict[str, Any]) -> Iterator[str]:
-    metadata, spec = template.get("metadata", {}), template.get("spec", {})
-    for part, known in ((template, ("metadata", "spec")), (metadata, ("labels", "annotations"))):
-        for field in sorted(part.keys() - known):
-            yield f"unknown field {field!r}; {suggest(field, known)}"
-    for key, value in (
-        *metadata.get("labels", {}).items(),
-        *metadata.get("annotations", {}).items(),
-    ):
-        if key.startswith("chainfit.io/") or key == "app.kubernetes.io/managed-by":
-            yield f"{key} is set by chainfit; use another key"
-        elif not isinstance(value, str):
-            yield f"the value of {key} must be text; put it in quotes"
-    for field in sorted(spec.keys() & _RESERVED_IN_POD):
-        yield f"spec.{field} is not allowed: {_RESERVED_IN_POD[field]}"
-    for volume in spec.get("volumes", []):
-        if volume["name"].startswith("chainfit-"):
-            yield f"the volume name {volume['name']} is reserved; use another"
-    for container in (*spec.get("containers", []), *spec.get("initContainers", [])):
-        yield from _container_faults(container)
-
-
-def _container_faults(container: dict[str, Any]) -> Iterator[str]:
-    name = container["name"]
-    if name == MAIN_CONTAINER:
-        for field in sorted(container.keys() & _RESERVED_IN_MAIN):
-            yield f"{field} of the container {name!r} is not allowed: {_RESERVED_IN_MAIN[field]}"
-    elif "image" not in container:
-        yield f"the container {name!r} has no image; the main one is named {MAIN_CONTAINER!r}"
-    for port in container.get("ports", []):
-        if not all(isinstance(n, int) for n in (port["containerPort"], port.get("hostPort", 0))):
-            yield f"a port of the container {name!r} is not a number"
-    for kind in ("requests", "limits"):
-        for resource, amount in container.get("resources", {}).get(kind, {}).items():
-            try:
-                kubernetes_amount(resource, str(amount))
-            except ValueError as error:
-                yield f"{resource} of the container {name!r}: {error}"
 
 
 class KubernetesSettings(Document):
@@ -202,4 +179,10 @@ class KubernetesSettings(Document):
     )
     down_after: Duration = Field(
         300 * SECOND, description="How long a node is not Ready before its instances count as lost."
+    )
+    expendable_below: int = Field(
+        0,
+        ge=-(2**31),
+        le=0,
+        description="Pods of a lower priority only hold room, and may be preempted for a chain.",
     )

@@ -195,8 +195,11 @@ def test_a_functions_settings_are_laid_over_its_chains():
     [
         ({"podTemplate": {"spec": {"nodeName": "n1"}}}, "hostSelector"),
         ({"podTemplate": {"spec": {"nodeSelector": {"a": "b"}}}}, "hostSelector"),
-        ({"podTemplate": {"spec": {"affinity": {}}}}, "hostSelector"),
-        ({"podTemplate": {"spec": {"containers": [container("function")]}}}, "perInstance"),
+        (
+            {"podTemplate": {"spec": {"affinity": {"podAffinity": {"required": [1]}}}}},
+            "hostSelector",
+        ),
+        ({"podTemplate": {"spec": {"containers": [container("function", cpu=1)]}}}, "limits"),
         ({"podTemplate": {"spec": {"containers": [container("x", cpu="lots")]}}}, "not an amount"),
         ({"podTemplate": {"spec": {"containers": "x"}}}, "shaped like a pod template"),
         ({"podTemplate": {"metadata": {"labels": {"chainfit.io/chain": "x"}}}}, "set by chainfit"),

@@ -3,23 +3,17 @@
 from collections.abc import Iterable, Mapping
 
 from chainfit_adapters.kubernetes.objects import Object
-
-
-def _meets(expression: Object, labels: Mapping[str, str]) -> bool:
-    key, operator = str(expression["key"]), str(expression["operator"])
-    if operator in ("Exists", "DoesNotExist"):
-        return (key in labels) == (operator == "Exists")
-    return (labels.get(key) in (expression.get("values") or ())) == (operator == "In")
+from chainfit_adapters.kubernetes.scheduling.selectors import label_selector, selects
 
 
 def covers(budget: Object, labels: Mapping[str, str]) -> bool:
-    selector = budget["spec"].get("selector")
-    if selector is None:
+    stated = budget["spec"].get("selector")
+    if stated is None:
         return False
-    equal, expressions = selector.get("matchLabels") or {}, selector.get("matchExpressions") or ()
-    if not (equal or expressions):  # all pods in policy/v1, but none before it
-        return bool(budget.get("apiVersion") != "policy/v1beta1")
-    return equal.items() <= labels.items() and all(_meets(e, labels) for e in expressions)
+    if selector := label_selector(stated):
+        return selects(selector, labels)
+    # An empty selector means all pods in policy/v1, but meant none before it.
+    return bool(budget.get("apiVersion") != "policy/v1beta1")
 
 
 def _is_spent(budget: Object) -> bool:

@@ -10,16 +10,13 @@ from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.observing.pods import Pod
 from chainfit_adapters.kubernetes.requests import Amounts, add, amounts
+from chainfit_adapters.kubernetes.scheduling.selectors import label_text
 
 CORDONED = "cordoned"
 MARKED = "marked"
 """Values of the label on a released node: whether the cordon is ours too."""
 
 _CORDON_TAINT = "node.kubernetes.io/unschedulable"
-
-
-def _text(value: object) -> str:
-    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def is_cordoned(node: Object) -> bool:
@@ -44,7 +41,7 @@ def valid_marks(node: Object) -> dict[str, str]:
 def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
     spec = node.get("spec") or {}
     status = node.get("status") or {}
-    labels = {str(key): _text(value) for key, value in objects.labels_of(node).items()}
+    labels = {str(key): label_text(value) for key, value in objects.labels_of(node).items()}
     offered = amounts(status.get("allocatable") or status.get("capacity"))
     report = objects.condition(node, "Ready")
     ready = not report or objects.holds(node, "Ready")
@@ -59,7 +56,7 @@ def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
         rack=labels.get(settings.rack_label, ""),
         labels=labels,
         taints=tuple(
-            Taint(str(taint["key"]), _text(taint.get("value") or ""), str(taint["effect"]))
+            Taint(str(taint["key"]), label_text(taint.get("value") or ""), str(taint["effect"]))
             for taint in spec.get("taints") or ()
             if taint["key"] != _CORDON_TAINT  # That taint only mirrors the cordon.
         ),

@@ -2,9 +2,33 @@
 
 from typing import NamedTuple
 
+from chainfit.model.substrate import Host
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.requests import Amounts, pod_requests
+from chainfit_adapters.kubernetes.scheduling.addresses import Address, static_addresses
+from chainfit_adapters.kubernetes.scheduling.anti_affinity import (
+    AntiAffinityTerm,
+    anti_affinity_terms,
+)
+from chainfit_adapters.kubernetes.scheduling.facts import (
+    DEFAULT_NAMESPACE,
+    AddressHolder,
+    ClusterFacts,
+)
+from chainfit_adapters.kubernetes.scheduling.volumes import claim_names
+
+_FINISHED = ("Succeeded", "Failed")
+
+
+class Constraints(NamedTuple):
+    """What a pod holds or forbids, beyond its requests."""
+
+    anti_affinity: tuple[AntiAffinityTerm, ...]
+    claims: tuple[str, ...]
+    addresses: tuple[Address, ...]
+    owner: str | None
+    """On a pod of ours, the label of its chain, which is empty for a shared instance."""
 
 
 class Pod(NamedTuple):
@@ -17,6 +41,9 @@ class Pod(NamedTuple):
     ready: bool = False
     nominated_for: str | None = None
     """On a pod of ours that waits for others to be preempted: the name of its instance."""
+    priority: int = 0
+    """Read only from the pods that others made and that could leave their node."""
+    constraints: Constraints | None = None
 
 
 def read_pod(pod: Object) -> Pod | None:
@@ -25,19 +52,54 @@ def read_pod(pod: Object) -> Pod | None:
     status = pod.get("status") or {}
     bound = spec.get("nodeName")
     # The scheduler keeps room for a pod that others are being preempted for.
-    node = bound or status.get("nominatedNodeName")
-    if not node or status.get("phase") in ("Succeeded", "Failed"):
+    if not (bound or status.get("nominatedNodeName")) or status.get("phase") in _FINISHED:
         return None
+    node = str(bound or status["nominatedNodeName"])
     requests = pod_requests(spec, status)
-    if objects.is_terminating(pod):
-        return Pod(str(node), requests, occupies=False)
+    constraints = _constraints(pod)
+    if objects.is_terminating(pod) or _belongs_to_its_node(pod["metadata"]):
+        return Pod(node, requests, False, constraints=constraints)
     if not objects.is_labelled(pod):
-        return Pod(str(node), requests, occupies=not _belongs_to_its_node(pod["metadata"]))
+        priority = int(spec.get("priority") or 0)
+        return Pod(node, requests, True, priority=priority, constraints=constraints)
     if not bound:
         instance = objects.labels_of(pod).get(objects.INSTANCE)
-        return Pod(str(node), requests, occupies=True, nominated_for=instance)
+        return Pod(node, requests, True, nominated_for=instance, constraints=constraints)
     revision = objects.annotations_of(pod).get(objects.REVISION)
-    return Pod(str(node), requests, True, revision, objects.holds(pod, "Ready"))
+    return Pod(node, requests, True, revision, objects.holds(pod, "Ready"), constraints=constraints)
+
+
+def _constraints(pod: Object) -> Constraints | None:
+    """A terminating pod still repels others, but its claims and addresses are about to be free."""
+    terms = tuple(anti_affinity_terms(pod)) if "affinity" in pod["spec"] else ()
+    if objects.is_terminating(pod):
+        return Constraints(terms, (), (), None) if terms else None
+    namespace = str(pod["metadata"].get("namespace") or DEFAULT_NAMESPACE)
+    claims = tuple(claim_names(pod["spec"]))
+    addresses = tuple(static_addresses(objects.annotations_of(pod), namespace))
+    if not (terms or claims or addresses):
+        return None
+    owner = objects.labels_of(pod).get(objects.CHAIN, "") if objects.is_labelled(pod) else None
+    return Constraints(terms, claims, addresses, owner)
+
+
+def add_constraints(
+    facts: ClusterFacts, key: tuple[str, str], held: Constraints, host: Host
+) -> None:
+    """Adds those of the pod with this namespace and name, which is on `host`."""
+    namespace = key[0] or DEFAULT_NAMESPACE
+    name = f"{namespace}/{key[1]}"
+    for term in held.anti_affinity:
+        if (domain := host.labels.get(term.topology_key)) is not None:
+            pod_by_domain = facts.anti_affinity.setdefault(term, {})
+            pod_by_domain[domain] = min(name, pod_by_domain.get(domain, name))
+    # What a pod on a failed node holds must not keep its replacement from starting.
+    if not host.down:
+        for claim in held.claims:
+            facts.storage.mounted_on.setdefault((namespace, claim), set()).add(host.name)
+        for address in held.addresses:
+            holder = AddressHolder(namespace, key[1], held.owner)
+            facts.addresses.setdefault(address, set()).add(holder)
 
 
 def _belongs_to_its_node(metadata: Object) -> bool:

@@ -21,12 +21,14 @@ from chainfit_adapters.kubernetes.objects import (
 )
 from chainfit_adapters.kubernetes.observing.chain_cache import ChainCache
 from chainfit_adapters.kubernetes.observing.drift import ObservedChain, give_up_change
+from chainfit_adapters.kubernetes.observing.expendable import is_expendable, room_beside, used_last
 from chainfit_adapters.kubernetes.observing.namespace import Namespace
 from chainfit_adapters.kubernetes.observing.nodes import read_node, with_pods
 from chainfit_adapters.kubernetes.observing.optional_kinds import OPTIONAL_KIND_NAMES
-from chainfit_adapters.kubernetes.observing.pods import Pod, read_pod
+from chainfit_adapters.kubernetes.observing.pods import Pod, add_constraints, read_pod
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
 from chainfit_adapters.kubernetes.requests import Amounts, add
+from chainfit_adapters.kubernetes.scheduling.facts import ClusterFacts
 
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
 
@@ -61,6 +63,7 @@ class Cluster:
         self._namespaces: dict[str, Namespace] = {}
         self._optional: dict[str, list[Object]] = defaultdict(list)
         """The objects of the optional kinds, by kind."""
+        self._facts = ClusterFacts()
 
     def _namespace(self, name: str) -> Namespace:
         return self._namespaces.get(name) or self._namespaces.setdefault(name, Namespace(name))
@@ -87,6 +90,7 @@ class Cluster:
             self._namespace(namespace).budgets.append(item)
         elif kind in OPTIONAL_KIND_NAMES:
             self._optional[kind].append(item)
+            self._facts.add(item)
         elif kind in API_VERSIONS and is_ours(item):
             self._namespace(namespace).add(item)
 
@@ -109,10 +113,17 @@ class Cluster:
             warnings += namespace.warnings
         chains = tuple(chain.placement for chain in observed)
         self._cache.keep_only({placement.key for placement in chains})
-        hosts = self._hosts_beside(observed)
-        return Snapshot(
-            Substrate(hosts), chains, KubernetesPlatform(), tuple(dict.fromkeys(warnings))
-        )
+        for key, pod in self._pods.items():
+            if pod.constraints and (host := self._hosts.get(pod.node)):
+                add_constraints(self._facts, key, pod.constraints, host)
+        hosts, expendable = self._hosts_beside(observed)
+        platform = KubernetesPlatform(facts=self._facts)
+        snapshot = Snapshot(Substrate(hosts), chains, platform, tuple(dict.fromkeys(warnings)))
+        for host in hosts:
+            if pods := expendable.get(host.name):
+                usage = snapshot.usage[host.name]
+                self._facts.expendable[host.name] = room_beside(host, usage, pods)
+        return snapshot
 
     def _observe(self, namespace: Namespace, recorded: Placement, complete: bool) -> ObservedChain:
         hosts = (self._hosts.get(instance.host) for instance in recorded.instances)
@@ -133,11 +144,32 @@ class Cluster:
                 f"{some_of(sorted(strays))}"
             )
 
-    def _hosts_beside(self, observed: list[ObservedChain]) -> tuple[Host, ...]:
-        """The hosts, with everything in `used` that the chains' instances do not account for."""
+    def _hosts_beside(
+        self, observed: list[ObservedChain]
+    ) -> tuple[tuple[Host, ...], dict[str, list[Pod]]]:
+        """The hosts, with all in `used` that is not an instance, and their expendable pods."""
+        counted, surplus = self._pods_of_instances(observed)
+        others: dict[str, list[Pod]] = defaultdict(list)
+        expendable: dict[str, list[Pod]] = defaultdict(list)
+        below = self._settings.expendable_below
+        for pod in self._pods.values():
+            if id(pod) not in counted:
+                (expendable if is_expendable(pod, below) else others)[pod.node].append(pod)
+        hosts = (
+            with_pods(host, others[name], surplus[name])
+            for name, host in sorted(self._hosts.items())
+        )
+        return tuple(used_last(h) if h.name in expendable else h for h in hosts), expendable
+
+    def _pods_of_instances(
+        self, observed: list[ObservedChain]
+    ) -> tuple[set[int], dict[str, Amounts]]:
+        """The `id` of each pod that stands for an instance, and by node what they take unplanned.
+
+        Two pods can be equal in all that is kept of them, hence the `id`.
+        """
         outdated = {(c.placement.key.namespace, name) for c in observed for name in c.outdated}
         ours = Snapshot(Substrate(()), tuple(chain.placement for chain in observed))
-        # Pods that are equal in all we keep of them are told apart by their identity.
         counted: set[int] = set()
         surplus: dict[str, Amounts] = defaultdict(dict)
         nominated = {
@@ -154,14 +186,7 @@ class Cluster:
                 counted.add(id(pod))
                 extra = {r: n - instance.resources.get(r, 0) for r, n in pod.requests.items()}
                 add(surplus[pod.node], {r: n for r, n in extra.items() if n > 0})
-        others: dict[str, list[Pod]] = defaultdict(list)
-        for pod in self._pods.values():
-            if id(pod) not in counted:
-                others[pod.node].append(pod)
-        return tuple(
-            with_pods(host, others[name], surplus[name])
-            for name, host in sorted(self._hosts.items())
-        )
+        return counted, surplus
 
 
 def _described(item: Any) -> str:

@@ -15,12 +15,13 @@ from chainfit.model.quantity import (
     format_amount,
 )
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.requests import pod_requests, running_containers
+from chainfit_adapters.kubernetes.requests import amounts, pod_requests, running_containers
 
 DEFAULT_PORTS = (("TCP", 8080), ("UDP", 8080))
 
 
 def _blocks(spec: ChainSpec, workload: Workload) -> list[KubernetesOptions]:
+    """The chain's settings and then the workload's own, which are laid over them."""
     return [block for block in (spec.kubernetes, workload.kubernetes) if block]
 
 
@@ -52,6 +53,26 @@ def is_guaranteed(spec: ChainSpec, workload: Workload) -> bool:
     return bool(_innermost(_blocks(spec, workload), "guaranteed"))
 
 
+def stated_limits(spec: ChainSpec, workload: Workload) -> Resources:
+    """A workload that is `guaranteed` does not inherit the chain's limits on CPU and memory."""
+    limits: dict[str, int] = {}
+    for block in _blocks(spec, workload):
+        if block.guaranteed:
+            limits = {name: limit for name, limit in limits.items() if name not in (CPU, MEMORY)}
+        limits |= block.limits
+    return limits
+
+
+def overrides_own_networks(spec: ChainSpec, workload: Workload) -> bool:
+    """Whether `networks` would replace a Multus annotation that is at least as specific."""
+    for block in reversed(_blocks(spec, workload)):
+        if NETWORKS in block.pod_template.get("metadata", {}).get("annotations", {}):
+            return bool(_innermost(_blocks(spec, workload), "networks"))
+        if block.networks:
+            return False
+    return False
+
+
 def listening_ports(spec: ChainSpec, workload: Workload) -> tuple[tuple[str, int], ...]:
     ports = _innermost(_blocks(spec, workload), "ports")
     return tuple((port.protocol, port.container_port) for port in ports) or DEFAULT_PORTS
@@ -76,13 +97,16 @@ def described_pod(spec: ChainSpec, workload: Workload) -> Object:
         "metadata": {},
         "spec": {
             "containers": [_main_container(blocks, workload.image)],
-            # Else every pod gets variables for each Service of the namespace, and we make many.
+            # Otherwise every pod gets variables for each Service, and chains make many.
             "enableServiceLinks": False,
         },
     }
     for block in blocks:
         template = _overlaid(template, block.pod_template)
-    if template["spec"].get("hostNetwork") is True:  # or the next hop's name would not resolve
+    if limits := stated_limits(spec, workload):
+        template["spec"]["containers"][0]["resources"] = {"limits": quantities(limits)}
+    if template["spec"].get("hostNetwork") is True:
+        # With the node's DNS settings, the name of the next hop would not resolve.
         template["spec"].setdefault("dnsPolicy", "ClusterFirstWithHostNet")
     if tolerations := dict.fromkeys(entry for block in blocks for entry in block.tolerations):
         template["spec"]["tolerations"] = [entry.as_written() for entry in tolerations]
@@ -91,19 +115,26 @@ def described_pod(spec: ChainSpec, workload: Workload) -> Object:
     return template
 
 
-def set_requests(template: Object, asked: Resources, guaranteed: bool) -> None:
-    """Gives the workload's own container these amounts."""
-    requests = {
+def quantities(resources: Resources) -> dict[str, str]:
+    """As a container's `requests` or `limits` spell them."""
+    return {
         EPHEMERAL_STORAGE if name == DISK else name: format_amount(name, amount)
-        for name, amount in sorted(asked.items())
-        if amount > 0 and not name.startswith(HOST_PORT)
+        for name, amount in sorted(resources.items())
     }
+
+
+def set_requests(template: Object, asked: Resources, guaranteed: bool) -> None:
+    """Gives the workload's own container these requests, and limits that are never below them."""
+    container = template["spec"]["containers"][0]
+    stated = amounts(container.get("resources", {}).get("limits"))
+    requests = {r: n for r, n in asked.items() if n > 0 and not r.startswith(HOST_PORT)}
     # Devices and huge pages cannot be overcommitted, so Kubernetes demands their limits.
-    elastic = (EPHEMERAL_STORAGE,) if guaranteed else (EPHEMERAL_STORAGE, CPU, MEMORY)
-    limits = {name: amount for name, amount in requests.items() if name not in elastic}
-    resources = {"requests": requests, "limits": limits}
-    if requests:
-        template["spec"]["containers"][0]["resources"] = {k: v for k, v in resources.items() if v}
+    elastic = (DISK,) if guaranteed else (DISK, CPU, MEMORY)
+    limits = {r: n for r, n in requests.items() if r not in elastic}
+    limits |= {r: max(limit, requests.get(r, 0)) for r, limit in stated.items()}
+    if requests or limits:
+        resources = {"requests": quantities(requests), "limits": quantities(limits)}
+        container["resources"] = {field: value for field, value in resources.items() if value}
 
 
 def set_size(template: Object, whole: Resources, guaranteed: bool) -> None:

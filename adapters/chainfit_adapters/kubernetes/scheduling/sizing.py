@@ -1,0 +1,130 @@
+"""What one instance takes from its node, and which sizes admission lets it have."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+
+from chainfit.model.chain import Function, ServiceChain, Workload
+from chainfit.model.quantity import CPU, HOST_PORT, LARGEST, Resources
+from chainfit_adapters.kubernetes.objects import Object
+from chainfit_adapters.kubernetes.rendering.pod import (
+    described_pod,
+    is_guaranteed,
+    listening_ports,
+    set_requests,
+    set_size,
+)
+from chainfit_adapters.kubernetes.requests import Amounts, add, pod_requests, running_containers
+from chainfit_adapters.kubernetes.scheduling import limit_ranges
+from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
+
+CORE = 1000
+
+
+class PodSizer:
+    """For the pods of one workload. `asked` is what the workload's own container needs."""
+
+    def __init__(self, chain: ServiceChain, workload: Workload, facts: ClusterFacts) -> None:
+        self._spec = chain.spec
+        self._workload = workload
+        self._facts = facts
+        self._template = described_pod(chain.spec, workload)
+        self._guaranteed = is_guaranteed(chain.spec, workload)
+        self._ranges = facts.limit_ranges.get(chain.key.namespace or DEFAULT_NAMESPACE, ())
+
+    def size(self, asked: Resources) -> Amounts | None:
+        """The pod's requests with its overhead, or None if admission would refuse so much."""
+        rendered = self._rendered_size(asked)
+        if self._ranges and next(self._violations(rendered), None):
+            return None
+        add(rendered, self._implied_host_ports())
+        return rendered
+
+    def overhead(self) -> Amounts:
+        """What the pod takes that its manifest does not request."""
+        pod = self._template["spec"]
+        total = self._implied_host_ports()
+        if runtime := self._facts.runtime_classes.get(str(pod.get("runtimeClassName"))):
+            add(total, runtime.overhead)
+        if self._ranges:
+            running = {"containers": running_containers(self._requesting(self._smallest()))}
+            stated = pod_requests(running)
+            admitted = pod_requests(limit_ranges.with_defaults(running, self._ranges))
+            add(total, {r: n - stated.get(r, 0) for r, n in admitted.items()})
+        return {resource: amount for resource, amount in total.items() if amount}
+
+    def refusal(self, asked: Resources) -> str | None:
+        """Why `size` is None."""
+        return next(self._violations(self._rendered_size(asked)), None)
+
+    def refusal_when_whole(self) -> str | None:
+        """Why the workload cannot run at its fewest instances, if admission is why."""
+        workload = self._workload
+        pieces = workload.min_instances if isinstance(workload, Function) else 1
+        cpu = LARGEST if workload.cpu is None else -(-workload.cpu // pieces)
+        return self.refusal({**workload.per_instance, CPU: cpu}) if self._ranges else None
+
+    def refusal_at_any_size(self) -> str | None:
+        return self.refusal(self._smallest()) if self._ranges else None
+
+    def admitted(self) -> Object:
+        """The spec of the smallest pod, as it is once admitted."""
+        return self._admitted(self._rendered_size(self._smallest()))
+
+    def _smallest(self) -> Amounts:
+        return {**self._workload.per_instance, CPU: 0 if self._workload.cpu == 0 else 1}
+
+    def _requesting(self, asked: Resources) -> Object:
+        template = deepcopy(self._template)
+        set_requests(template, asked, self._guaranteed)
+        pod: Object = template["spec"]
+        return pod
+
+    def _rendered_size(self, asked: Resources) -> Amounts:
+        """What the manifest requests in all."""
+        own = dict(asked)
+        if self._ranges:
+            admitted = limit_ranges.with_defaults(self._requesting(own), self._ranges)
+            least = limit_ranges.least_requests(admitted, self._ranges)
+            own = {r: max(n, least.get(r, 0)) if n else 0 for r, n in own.items()}
+        if self._has_dedicated_cores():
+            own[CPU] = -(-own[CPU] // CORE) * CORE
+        pod = self._requesting(own)
+        if self._ranges and pod.get("initContainers"):
+            # The defaults of an init container may make it the largest part of the pod.
+            defaulted = limit_ranges.with_defaults(pod, self._ranges)["initContainers"]
+            pod["initContainers"] = [
+                stated if stated.get("restartPolicy") == "Always" else admitted
+                for stated, admitted in zip(pod["initContainers"], defaulted, strict=True)
+            ]
+        return {CPU: 0} | pod_requests(pod)
+
+    def _admitted(self, rendered: Resources) -> Object:
+        template = deepcopy(self._template)
+        set_size(template, rendered, self._guaranteed)
+        return limit_ranges.with_defaults(template["spec"], self._ranges)
+
+    def _violations(self, rendered: Resources) -> Iterator[str]:
+        return limit_ranges.violations(self._admitted(rendered), self._ranges)
+
+    def _has_dedicated_cores(self) -> bool:
+        """Whether the kubelet's CPU manager would pin the function at its fewest instances.
+
+        It pins only guaranteed containers with whole CPUs, so a split must not make fractions.
+        """
+        function = self._workload
+        if not (self._guaranteed and isinstance(function, Function) and function.cpu):
+            return False
+        return function.cpu % (function.min_instances * CORE) == 0
+
+    def _implied_host_ports(self) -> Amounts:
+        """A pod in the node's network binds the ports it listens on, stated in its spec or not."""
+        pod = self._template["spec"]
+        if pod.get("hostNetwork") is not True:
+            return {}
+        listeners: list[Workload] = [self._workload]
+        if self._workload is self._spec.balancer:
+            listeners = [f for f in self._spec.functions if f.most_instances > 1]
+        stated = pod_requests(pod)
+        ports = (port for listener in listeners for port in listening_ports(self._spec, listener))
+        taken = (f"{HOST_PORT}{protocol}/{number}" for protocol, number in ports)
+        return {port: 1 for port in taken if port not in stated}
