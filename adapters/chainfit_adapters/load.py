@@ -7,19 +7,13 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
-from urllib.parse import unquote, urlsplit
+from typing import NamedTuple
 
-import orjson
-
+from chainfit import prometheus
 from chainfit.errors import PlatformError
 from chainfit.model.load import LoadSettings, PrometheusSettings
-from chainfit.model.quantity import CPU, LARGEST, MEMORY, SECOND
+from chainfit.model.quantity import CPU, LARGEST, MEMORY
 from chainfit.model.snapshot import Snapshot
-from chainfit_adapters.transfer import read_body
-
-_LARGEST_ANSWER = 64 * 2**20
 
 
 class Reading(NamedTuple):
@@ -116,47 +110,9 @@ def _host_finder(names: Iterable[str]) -> Callable[[str], str | None]:
 def _ask_prometheus(
     settings: LoadSettings, server: PrometheusSettings, resource: str, query: str
 ) -> Iterator[Reading]:
-    # A result bears the time of the query, not of its sample. The line breaks end any comment.
-    fresh = f"({query}\n) and (time() - timestamp({query}\n) <= {settings.max_age / SECOND})"
-    answer = _post_query(server, fresh, settings.timeout / SECOND)
-    try:
-        if answer["status"] != "success":
-            raise PlatformError(f"it refused the query: {str(answer['error'])[:300]}")
-        for series in answer["data"]["result"]:
-            if server.host_label not in series["metric"]:
-                raise PlatformError(f"a result has no label {server.host_label!r}; set hostLabel")
-            value = float(series["value"][1]) * (1000 if resource == CPU else 1)
-            if 0 <= value <= LARGEST:
-                yield Reading(str(series["metric"][server.host_label]), resource, math.ceil(value))
-    except (LookupError, TypeError, ValueError):
-        raise PlatformError("its answer is not the result of a query") from None
-
-
-def _post_query(server: PrometheusSettings, query: str, timeout: float) -> Any:
-    import urllib3
-
-    parts = urlsplit(server.url)
-    address = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
-    try:
-        headers = {}
-        if server.token_file:
-            headers["Authorization"] = f"Bearer {Path(server.token_file).read_text().strip()}"
-        elif parts.username:
-            login = unquote(f"{parts.username}:{parts.password or ''}")
-            headers = urllib3.make_headers(basic_auth=login)
-        with urllib3.PoolManager(ca_certs=server.ca_file, retries=False, timeout=timeout) as pool:
-            response = pool.request(
-                "POST",
-                f"{address}/api/v1/query",
-                fields={"query": query, "timeout": str(timeout)},
-                headers=headers,
-                encode_multipart=False,
-                preload_content=False,
-            )
-            return orjson.loads(read_body(response, timeout, _LARGEST_ANSWER))
-    except orjson.JSONDecodeError:
-        raise PlatformError(f"{address} answered with HTTP {response.status}, not JSON") from None
-    except ValueError:  # its message would show the header
-        raise PlatformError("the token or password is not one line of text") from None
-    except (OSError, urllib3.exceptions.HTTPError) as error:
-        raise PlatformError(f"cannot ask {address}: {error}") from None
+    for labels, measured in prometheus.ask(settings, server, query):
+        if server.host_label not in labels:
+            raise PlatformError(f"a result has no label {server.host_label!r}; set hostLabel")
+        value = measured * (1000 if resource == CPU else 1)
+        if 0 <= value <= LARGEST:
+            yield Reading(str(labels[server.host_label]), resource, math.ceil(value))

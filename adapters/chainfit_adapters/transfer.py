@@ -2,12 +2,9 @@
 
 import time
 from email.utils import parsedate_to_datetime
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from urllib3 import BaseHTTPResponse
 
 from chainfit.errors import PlatformError
+from chainfit.http_body import read_body as read_body
 
 _PASSING = (429, 502, 503, 504)
 
@@ -32,21 +29,3 @@ def retry_after(header: str | None) -> float | None:
         return max(parsedate_to_datetime(header).timestamp() - time.time(), 0)
     except ValueError:
         return None
-
-
-def read_body(response: "BaseHTTPResponse", seconds: float, most_bytes: int) -> bytearray:
-    """Raises OSError past either bound. A socket timeout alone lets a trickle go on for ever."""
-    deadline, body = time.monotonic() + seconds, bytearray()
-    try:
-        while chunk := response.read1(2**18, decode_content=True):
-            body += chunk
-            if time.monotonic() > deadline:
-                raise TimeoutError("the answer takes too long")
-            if len(body) > most_bytes:
-                raise OSError(f"the answer is larger than {most_bytes // 2**20} MiB")
-    except BaseException:
-        response.close()
-        raise
-    finally:
-        response.release_conn()
-    return body

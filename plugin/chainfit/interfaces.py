@@ -106,7 +106,16 @@ class Guardable(Protocol):
     def guard(self, check: Check) -> None: ...
 
 
-@runtime_checkable
+class EvictionHolding(Protocol):
+    """An adapter that can make evictions wait while the controller moves instances away."""
+
+    def hold_evictions(self, placements: Sequence[Placement], hosts: Sequence[str]) -> None:
+        """Called in each cycle of the leader, with its chains and the hosts being drained.
+
+        It never waits for the network.
+        """
+
+
 class TrafficCounting(Protocol):
     """An adapter whose steering counts traffic, for `autoscale` without a query."""
 

@@ -6,6 +6,7 @@ from chainfit.controller.folder import Folder
 from chainfit.controller.jobs import Jobs
 from chainfit.controller.loop import Loop
 from chainfit.controller.metrics import Metrics
+from chainfit.controller.reporting import report_of
 from tests.builders import chain_document, function, inventory_document, settings
 from tests.controller.process import write
 
@@ -87,10 +88,10 @@ class Rig:
         return {name: [i.host for i in p.instances] for name, p in self.running().items()}
 
     def states(self):
-        return {key.name: state.report().state for key, state in self.context.chains.items()}
+        return {key.name: report_of(chain).state for key, chain in self.context.chains.items()}
 
     def message(self, name):
-        return self.context.chains["", name].report().message
+        return report_of(self.context.chains["", name]).message
 
     def metric(self, name, **labels):
         return self.metrics.registry.get_sample_value(f"chainfit_{name}", labels)

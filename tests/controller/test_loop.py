@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from chainfit import PlatformError, executor, parse_chain
-from chainfit.controller import changes
-from chainfit.controller.jobs import with_reservations
+from chainfit.controller import explaining, placing
+from chainfit.executor.reservations import with_reservations
 from chainfit.model.platform import Platform
 from tests.builders import chain, chain_document, cluster, decide, function, host, running
 from tests.controller.rig import Rig, small
@@ -41,13 +41,14 @@ def test_priority_and_then_age_decide_who_gets_the_room(tmp_path):
 
 
 def test_a_rejected_chain_is_planned_again_only_when_room_appears(tmp_path, monkeypatch):
-    planners, real = [], changes.Planner
+    planners, real = [], placing.Planner
 
     def counted(*arguments, explain=True):
         planners.append(explain)
         return real(*arguments, explain=explain)
 
-    monkeypatch.setattr(changes, "Planner", counted)
+    monkeypatch.setattr(placing, "Planner", counted)
+    monkeypatch.setattr(explaining, "Planner", counted)
     rig = Rig(tmp_path, 2)
     rig.declare(small("big", 3))
     rig.run(100)

@@ -5,7 +5,7 @@ import pytest
 
 import chainfit
 from chainfit import PlatformError, Source, consolidate
-from chainfit.executor.migrations import carry_out
+from chainfit.executor import apply_consolidation
 from tests.builders import chain, function, host, inventory_document, settings
 
 
@@ -24,7 +24,7 @@ def adapter(tmp_path):
 
 
 def test_moves_are_made_hosts_marked_and_applying_again_undoes_nothing(adapter):
-    done, failures = carry_out(adapter, consolidate(adapter.observe()), settings())
+    done, failures = apply_consolidation(adapter, consolidate(adapter.observe()), settings())
     snapshot = adapter.observe()
     assert (len(done.migrations), failures) == (6, [])
     assert (
@@ -46,8 +46,9 @@ def test_a_failed_step_ends_that_hosts_evacuation_only(adapter, monkeypatch):
         migrate(move, progress)
 
     monkeypatch.setattr(adapter, "migrate", failing)
-    done, failures = carry_out(adapter, consolidate(adapter.observe()), settings())
-    assert ([move.source for move, _ in failures], done.released_hosts) == (["h2"], ("h0", "h3"))
+    done, failures = apply_consolidation(adapter, consolidate(adapter.observe()), settings())
+    assert failures == ["c2-a-0 stays on h2: no luck"]
+    assert done.released_hosts == ("h0", "h3")
     assert adapter.observe().usage["h2"]["cpu"] == 2000
 
 
@@ -56,9 +57,9 @@ def test_a_stale_step_is_not_carried_out(adapter):
     for name in ("h0", "h2", "h3"):
         adapter.set_maintenance(name, closed=True)
     chainfit.apply(adapter, [chain("late", function("f", 6))])
-    done, failures = carry_out(adapter, planned, settings())
+    done, failures = apply_consolidation(adapter, planned, settings())
     assert (done.migrations, done.released_hosts) == ((), ())
-    assert [str(error) for _, error in failures] == ["it no longer fits on h1"] * 3
+    assert [line.partition(": ")[2] for line in failures] == ["it no longer fits on h1"] * 3
 
 
 def test_moves_of_different_chains_overlap_up_to_the_limit(adapter, monkeypatch):
@@ -71,7 +72,7 @@ def test_moves_of_different_chains_overlap_up_to_the_limit(adapter, monkeypatch)
         migrate(move, progress)
 
     monkeypatch.setattr(adapter, "migrate", meeting)
-    done, _ = carry_out(
+    done, _ = apply_consolidation(
         adapter, consolidate(adapter.observe()), settings(consolidation={"maxConcurrent": 2})
     )
     assert len(done.migrations) == 6

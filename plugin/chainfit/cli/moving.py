@@ -11,10 +11,9 @@ from chainfit.cli.chains import REJECTED
 from chainfit.cli.options import Cluster, on_cluster, settings_from
 from chainfit.cli.output import OutputDir, PlanFormat, PlanOutput, progress, warn_about
 from chainfit.errors import InputError, PlatformError
-from chainfit.executor.migrations import carry_out
+from chainfit.executor import Moved, apply_consolidation, apply_drain
 from chainfit.files.loading import from_data
 from chainfit.model.consolidation import ConsolidationSettings
-from chainfit.model.plan import Plan
 from chainfit.model.settings import Settings
 from chainfit.model.wording import suggest
 
@@ -30,14 +29,8 @@ def _settings(cluster: Cluster, **flags: object) -> Settings:
     return settings.model_copy(update={"consolidation": merged})
 
 
-def _carry_out(
-    adapter: Adapter, plan: Plan, settings: Settings, printer: PlanOutput, draining: bool
-) -> None:
-    done, failures = carry_out(adapter, plan, settings, progress, draining=draining)
-    problems = [f"{move.instance} stays on {move.source}: {error}" for move, error in failures]
-    if draining and not done.released_hosts:
-        (host,) = plan.released_hosts
-        problems.append(f"{host} is not empty, and stays closed until `chainfit drain --undo`")
+def _show(moved: Moved, printer: PlanOutput) -> None:
+    done, problems = moved
     printer.show(replace(done, notes=(*done.notes, *problems)))
     if problems:
         raise PlatformError("\n".join(problems))
@@ -77,7 +70,7 @@ def consolidate(
             printer.require_own_platform(adapter)
         plan = consolidation.consolidate(printer.fitted(warn_about(adapter.observe())), settings)
         if apply:
-            _carry_out(adapter, plan, settings, printer, draining=False)
+            _show(apply_consolidation(adapter, plan, settings, progress), printer)
         else:
             printer.show(plan)
 
@@ -111,7 +104,7 @@ def drain(
             printer.require_own_platform(adapter)
         plan = consolidation.drain(printer.fitted(warn_about(adapter.observe())), host, settings)
         if apply and plan.released_hosts:
-            _carry_out(adapter, plan, settings, printer, draining=True)
+            _show(apply_drain(adapter, plan, settings, progress), printer)
         else:
             printer.show(plan)
     if not plan.released_hosts:

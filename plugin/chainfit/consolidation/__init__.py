@@ -1,5 +1,5 @@
 """Plans the migrations that empty hosts."""
 
-from chainfit.consolidation.planning import consolidate, drain, replenish
+from chainfit.consolidation.planning import consolidate, drain, evacuate, replenish
 
-__all__ = ["consolidate", "drain", "replenish"]
+__all__ = ["consolidate", "drain", "evacuate", "replenish"]

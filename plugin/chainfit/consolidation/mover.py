@@ -8,6 +8,7 @@ import numpy as np
 from chainfit.cluster.network import Mask
 from chainfit.cluster.rerouting import ends_of
 from chainfit.cluster.routing import Router
+from chainfit.errors import StalePlanError
 from chainfit.model.chain import ChainKey
 from chainfit.model.eligibility import host_filter
 from chainfit.model.placement import Instance, Link, Placement
@@ -112,6 +113,22 @@ class Mover:
         self._replaced.append(before)
         self.arrivals[target] += 1
         return True
+
+    def recheck(self, move: Migration) -> Migration:
+        """Books a move that was planned earlier. Raises StalePlanError if it no longer holds."""
+        ledger = self.ledger
+        source, target = ledger.index.get(move.source), ledger.index.get(move.target)
+        if source is None or target is None or ledger.hosts[source].down:
+            raise StalePlanError(f"{move.source} or {move.target} has failed or left the cluster")
+        here = (r for r in self.residents[source] if r.instance.name == move.instance)
+        if (resident := next((r for r in here if move.chain in r.chains), None)) is None:
+            raise StalePlanError(f"it is no longer on {move.source}")
+        if stuck := self.why_stuck(resident):
+            raise StalePlanError(f"it {stuck}")
+        only = ledger.schedulable & (np.arange(len(ledger.hosts)) == target)
+        if not (self.possible_targets(resident, only)[target] and self.move(resident, target)):
+            raise StalePlanError(f"it no longer fits on {move.target}")
+        return self.migrations[-1]
 
     def undo_to(self, count: int) -> None:
         while len(self.migrations) > count:

@@ -1,7 +1,7 @@
 """Plans that empty hosts. Like the planner, these functions are pure."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from chainfit.consolidation.eta import eta
@@ -10,7 +10,7 @@ from chainfit.consolidation.mover import Mover
 from chainfit.consolidation.scatter import scatter
 from chainfit.consolidation.spare import restore_spare
 from chainfit.errors import InputError
-from chainfit.model.plan import Plan
+from chainfit.model.plan import Blocked, Plan
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.wording import some_of, suggest
@@ -65,6 +65,25 @@ def drain(snapshot: Snapshot, host: str, settings: Settings | None = None) -> Pl
     plan = _plan(snapshot, settings, evacuation, (others,) if ledger.hosts[place].occupied else ())
     closed = replace(ledger.hosts[place], schedulable=False, released=False)
     return replace(plan, after=plan.after.with_hosts([closed]), released_hosts=(host,))
+
+
+def evacuate(snapshot: Snapshot, hosts: Collection[str], settings: Settings) -> Plan:
+    """Moves what can be moved off closed hosts. The rest is in `blocked`."""
+    evacuation = Evacuation(mover := Mover(snapshot, settings))
+    ledger = evacuation.ledger
+    refused = {(r.chain, r.function, r.host) for r in snapshot.refusals}
+    blocked = []
+    for resident in (r for host in hosts for r in mover.residents[ledger.index[host]]):
+        key, instance = resident.chains[0], resident.instance
+        possible = mover.possible_targets(resident, ledger.open).nonzero()[0]
+        targets = (
+            t for t in possible if (key, instance.function, ledger.hosts[t].name) not in refused
+        )
+        stuck = mover.why_stuck(resident)
+        if stuck or not any(mover.move(resident, int(target)) for target in targets):
+            reason = f"it {stuck or 'fits on no other host'}"
+            blocked.append(Blocked(key, instance.name, instance.host, reason))
+    return replace(_plan(snapshot, settings, evacuation, ()), blocked=tuple(blocked))
 
 
 def _plan(

@@ -1,1 +1,6 @@
-"""`chainfit run`: keeps the declared chains running. `loop` has the cycle, `service` the wiring."""
+"""`chainfit run`: keeps the declared chains running.
+
+`loop` has the cycle, and calls one module for each thing that a cycle may start: `removing`,
+`placing`, `displacing`, `draining`, `autoscaling`, `consolidating` and `spare_capacity`. Those ask
+the planner, and hand its plan to the executor through `launching`. `service` wires it all up.
+"""

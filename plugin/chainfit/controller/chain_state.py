@@ -1,181 +1,165 @@
 """What the controller remembers of a chain between cycles. Losing it costs only a retry."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from chainfit.backoff import LONGEST_PAUSE, backoff
+from chainfit.controller.attempt import Attempt
+from chainfit.controller.faults import Loss, down_hosts, fault_of, losses_of
 from chainfit.controller.jobs import Job
 from chainfit.controller.pacing import Timer
-from chainfit.errors import PlatformError
-from chainfit.interfaces import Declaration, Interrupted, Report, State, source_of
+from chainfit.interfaces import Declaration, State, source_of
+from chainfit.model.chain import ChainKey, ServiceChain
+from chainfit.model.health import Health
 from chainfit.model.placement import Placement
-from chainfit.model.plan import Rejection
+from chainfit.model.plan import Blocked
+from chainfit.model.scaling import at_running_size
 from chainfit.model.snapshot import Snapshot
-from chainfit.model.wording import some_of
 
 PATIENCE = 2.0
 """Seconds that a chain may look unready, as it does in a lagging cache, before it is repaired."""
 
 
 @dataclass
-class Attempt:
-    """The efforts towards one end. Tries that succeed count too, in case they do not last."""
-
-    tries: int = 0
-    not_before: float = 0
-    error: str = ""
-    rejection: Rejection | None = None
-    rejected_at: float = 0
-    room: int = 0
-    """The value of `CapacityVersion.version` that the rejection holds for."""
-    explained: bool = False
-    planned: str = ""
-    """What a dry run would do."""
-
-    def is_due(self, timer: Timer, room: int) -> bool:
-        # Some causes, such as a missing image, end without any sign in a snapshot.
-        if self.rejection and room == self.room:
-            return timer.reached(max(self.rejected_at + LONGEST_PAUSE, self.not_before))
-        return timer.reached(self.not_before)
-
-    def ended(self, error: Exception | None, now: float) -> None:
-        if isinstance(error, Interrupted):
-            return
-        self.tries += 1
-        self.error = "" if error is None else str(error) or type(error).__name__
-        wish = error.retry_after if isinstance(error, PlatformError) else None
-        self.not_before = now + backoff(self.tries, wish)
-
-    @property
-    def trouble(self) -> str:
-        if self.rejection:
-            return "; ".join(filter(None, (self.rejection.reason, self.rejection.remedy)))
-        return self.error
-
-
-@dataclass
 class ChainState:
     declaration: Declaration
+    wanted: ServiceChain | None = None
+    """The declared chain, at the size that `autoscale` has given it."""
     running: Placement | None = None
+    health: Health | None = None
     conflict: str = ""
-    """Why what runs under this name is not ours to touch."""
+    """Why what runs under this name is not this controller's to touch."""
     differs: bool = False
-    """The declared version is not the one that runs."""
+    """The wanted version is not the one that runs."""
     fault: str = ""
+    """What a repair might put right."""
+    stranded: bool = False
+    """Some of its hosts are down."""
+    losses: set[Loss] = field(default_factory=set)
+    """All that `repair` has been tried for."""
+
     change: Attempt = field(default_factory=Attempt)
     """Towards what is declared, be that a version or the chain's removal."""
     repair: Attempt | None = None
     """Towards the version that runs, which must be kept up even while its successor is stuck."""
+    evacuation: Attempt = field(default_factory=Attempt)
+    """Towards leaving the hosts that are being drained."""
+    resize: Attempt = field(default_factory=Attempt)
+    """Towards the size that its traffic calls for."""
+
     job: Job | None = None
+    """The job that deploys, repairs, resizes or removes it."""
     outdated: bool = False
     """The job works towards something that is no longer wanted."""
+    resizing: bool = False
+    """The job is one of `autoscale`."""
     moving: bool = False
-    """A consolidation is moving one of its instances."""
-    stranded: bool = False
-    """Some of its hosts have failed."""
+    """A job that is not its own holds it, to move some of its instances or to preempt it."""
     applied_at: float = -math.inf
     settling: bool = False
     """It was applied so recently that a cache may not show it ready yet."""
+
+    blocked: tuple[Blocked, ...] = ()
+    preempted_by: ChainKey | None = None
+    autoscale_note: str = ""
+    """Why its size does not follow its traffic, if it does not."""
     logged: tuple[State, str] | None = None
 
-    def update(self, declaration: Declaration, observed: Snapshot, now: float) -> None:
-        before, chain = self.declaration, declaration.chain
-        if (before.chain, before.gone, before.origin) != (
-            chain,
-            declaration.gone,
-            declaration.origin,
-        ):
-            self.change = Attempt()
-            self.outdated = bool(self.job) and (declaration.gone or chain is not None)
+    @property
+    def key(self) -> ChainKey:
+        return self.declaration.key
+
+    def declare(self, declaration: Declaration) -> bool:
+        """Returns whether it asks for something else than before."""
+        edited = _request_of(declaration) != _request_of(self.declaration)
         self.declaration = declaration
-        self.running = running = observed.running.get(declaration.key)
-        self.conflict = _conflict(declaration, running) if running else ""
-        self.differs = chain is not None and (
+        if edited:
+            self.change = Attempt()
+            self.resize = Attempt()
+            self.outdated = bool(self.job) and (declaration.gone or declaration.chain is not None)
+        return edited
+
+    def observe(self, observed: Snapshot, health: Health | None, now: float) -> None:
+        declaration = self.declaration
+        running = observed.running.get(self.key)
+        self.running = running
+        self.health = health
+        self.wanted = declaration.chain
+        if declaration.chain:
+            self.wanted = at_running_size(declaration.chain, running.chain if running else None)
+        self.conflict = self._conflict(running) if running else ""
+        self.differs = self.wanted is not None and (
             running is None
             or (running.origin, running.platform) != (declaration.origin, observed.platform.name)
-            or running.chain.spec != chain.spec
+            or running.chain.spec != self.wanted.spec
         )
-        self.fault = _fault(running, observed) if running else ""
-        self.stranded = bool(running and failed_hosts(running, observed))
+        self.fault = fault_of(running, observed, health) if running and health else ""
+        self.stranded = bool(running and down_hosts(running, observed))
         self.settling = now < self.applied_at + PATIENCE
-        if self.job:
-            return
-        if not (self.differs or declaration.gone):
-            self.change = Attempt()
-        if not self.fault:
-            self.repair = None
-        elif self.repair is None:
-            self.repair = Attempt(not_before=now + PATIENCE)
+        if self.job is None:
+            self._renew_attempts(observed, now)
+        elif self.job.only_waits and running and losses_of(running, observed) - self.losses:
+            self.outdated = True
 
-    def due(self, timer: Timer, room: int) -> Attempt | None:
+    def _renew_attempts(self, observed: Snapshot, now: float) -> None:
+        if not (self.differs or self.declaration.gone):
+            self.change = Attempt()
+        if self.running and not self.moving:
+            self.preempted_by = None
+        if not (self.running and self.fault):
+            self.repair = None
+            self.losses = set()
+            return
+        # A new loss does not wait out the backoff that another instance has earned.
+        losses = losses_of(self.running, observed)
+        if self.repair is None or losses - self.losses:
+            self.repair = Attempt(not_before=now if self.stranded else now + PATIENCE)
+        self.losses |= losses
+
+    def _conflict(self, running: Placement) -> str:
+        if running.origin:
+            owner = source_of(running.origin)
+            if owner == source_of(self.declaration.origin):
+                return ""
+            return f"a chain of this name is managed by the controller of {owner}"
+        if self.declaration.claimed or (self.wanted and self.wanted.spec == running.chain.spec):
+            return ""
+        return (
+            "another chain of this name was deployed with `chainfit apply`; "
+            "declare it as it runs to hand it over, or delete it"
+        )
+
+    def due(self, timer: Timer, capacity_version: int) -> Attempt | None:
+        """The change or the repair, if it is time to plan one."""
         if self.job or self.conflict or self.declaration.gone:
             return None
         attempts = [self.change if self.differs else None, self.repair]
         if self.stranded and self.repair and not self.repair.trouble:
-            attempts = [self.repair]  # an untried version must not prolong an outage
+            # A version that has never been tried must not prolong an outage.
+            attempts = [self.repair]
         elif self.change.trouble:
             attempts.reverse()
-        return next((a for a in attempts if a and a.is_due(timer, room)), None)
+        return next((a for a in attempts if a and a.is_due(timer, capacity_version)), None)
 
-    def report(self) -> Report:
-        running = None if self.conflict else self.running
-        state, message = self._state()
-        return Report(self.declaration, state, message, running, bool(running) and self._serves)
+    def rejected_attempts(self) -> Iterator[Attempt]:
+        for attempt in (self.change if self.differs else None, self.repair):
+            if attempt and attempt.rejection:
+                yield attempt
 
-    @property
-    def _serves(self) -> bool:
-        return not self.fault or bool(self.running and self.running.serving and not self.stranded)
+    def subject_of(self, attempt: Attempt) -> ServiceChain:
+        """The version of the chain that the attempt is to make run."""
+        if attempt is self.change:
+            assert self.wanted is not None
+            return self.wanted
+        assert self.running is not None
+        return self.running.chain
 
-    def _state(self) -> tuple[State, str]:
-        change, repair = self.change, self.repair or Attempt()
-        stays = "; the former version stays" if self.running and not self.job else ""
-        if self.declaration.gone:
-            return ("planned", change.planned) if change.planned else ("deleting", change.error)
-        if self.conflict:
-            return "conflict", self.conflict
-        if self.declaration.fault:
-            return "invalid", self.declaration.fault
-        if change.trouble and (self.differs or self.job):
-            return "rejected" if change.rejection else "failed", change.trouble + stays
-        if self.differs and change.planned:
-            return "planned", change.planned
-        if self.differs:
-            return "deploying" if self.job else "pending", ""
-        if not self.fault or (self.moving and self._serves):
-            return "running", ""
-        if self.settling or (self.job and not self.repair):
-            return "deploying", ""
-        return "degraded", "; ".join(filter(None, (self.fault, repair.trouble, repair.planned)))
+    def turn_of(self, attempt: Attempt) -> tuple[bool, int, bool, float, ChainKey]:
+        """Repairs come first, then higher priority, then chains that run, then older ones."""
+        priority = self.subject_of(attempt).spec.priority
+        is_new = self.running is None
+        return attempt is not self.repair, -priority, is_new, self.declaration.since, self.key
 
 
-def _conflict(declaration: Declaration, running: Placement) -> str:
-    if running.origin:
-        if source_of(running.origin) == source_of(declaration.origin):
-            return ""
-        return f"a chain of this name is managed by the controller of {source_of(running.origin)}"
-    if declaration.claimed or (declaration.chain and declaration.chain.spec == running.chain.spec):
-        return ""
-    return (
-        "another chain of this name was deployed with `chainfit apply`; "
-        "declare it as it runs to hand it over, or delete it"
-    )
-
-
-def failed_hosts(placement: Placement, observed: Snapshot) -> set[str]:
-    hosts = observed.substrate.host_named
-    return {i.host for i in placement.instances if i.host not in hosts or hosts[i.host].down}
-
-
-def _fault(running: Placement, observed: Snapshot) -> str:
-    if down := failed_hosts(running, observed):
-        return f"hosts are down or gone: {some_of(sorted(down))}"
-    for instance in running.instances:
-        if instance.state == "drifted" and instance.hold:
-            return instance.hold
-        if instance.state != "ready":
-            held = f" ({instance.hold})" if instance.hold else ""
-            return f"{instance.name} is {instance.state}{held}"
-        offers, spec = observed.substrate.offer_at, running.chain.spec
-        if instance.rented and (instance.host, instance.workload(spec).image) not in offers:
-            return f"{instance.name} is no longer on offer"
-    return ""
+def _request_of(declaration: Declaration) -> object:
+    return declaration.chain, declaration.gone, declaration.origin

@@ -4,20 +4,28 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
 
+from chainfit.controller.autoscaling import Autoscaling
 from chainfit.controller.chain_state import ChainState
-from chainfit.controller.changes import Changes
+from chainfit.controller.consolidating import Consolidating
 from chainfit.controller.context import Context
-from chainfit.controller.jobs import claims_of, with_reservations
-from chainfit.controller.maintenance import Maintenance
+from chainfit.controller.displacing import Displacing
+from chainfit.controller.draining import follow_drains
+from chainfit.controller.explaining import Explaining
+from chainfit.controller.jobs import claims_of
+from chainfit.controller.launching import interrupt_outdated
 from chainfit.controller.pacing import Timer
+from chainfit.controller.placing import place_due
+from chainfit.controller.removing import remove_gone
+from chainfit.controller.reporting import report_of
+from chainfit.controller.spare_capacity import SpareCapacity
 from chainfit.health import health_of_chains
-from chainfit.interfaces import Reading, Report
-from chainfit.model.health import Health
+from chainfit.interfaces import Reading
 from chainfit.model.snapshot import Snapshot
 
 log = logging.getLogger("chainfit")
 
 _TROUBLED = frozenset(["degraded", "rejected", "failed", "invalid", "conflict"])
+_SHORTEST_WAIT = 0.01
 
 
 class Loop:
@@ -29,16 +37,21 @@ class Loop:
         term: Callable[[], int | None] = lambda: 0,
         refresh: Callable[[], None] = lambda: None,
     ) -> None:
-        self._context, self._term, self._refresh = context, term, refresh
-        self._changes = Changes(context)
-        self._maintenance = Maintenance(context, self._changes)
+        self._context = context
+        self._term = term
+        self._refresh = refresh
+        self._displacing = Displacing(context)
+        self._autoscaling = Autoscaling(context)
+        self._explaining = Explaining(context)
+        self._spare_capacity = SpareCapacity(context)
+        self._consolidating = Consolidating(context)
         self._acting_in: int | None = None
         self._warned: set[str] = set()
 
     def cycle(self) -> float:
         """Returns the time at which there is more to do even if nothing happens."""
-        context, changes, maintenance = self._context, self._changes, self._maintenance
-        # Before observing, so that each job is either still promised or wholly observed.
+        context = self._context
+        # Jobs are collected first, so that each is either still reserved or wholly observed.
         context.jobs.collect()
         acting = self._follow_leadership()
         observed = context.adapter.observe()
@@ -46,83 +59,90 @@ class Loop:
         context.metrics.observed(observed, len(reading.problems))
         timer = Timer(context.clock())
         if reading.again_in is not None:
-            timer.reached(timer.now + max(reading.again_in, 0.01))
-        if not acting:
-            return timer.next
-
-        self._update_chains(reading, observed, timer.now)
-        changes.interrupt_outdated(observed, timer)
-        changes.remove_gone(timer)
-        expected = with_reservations(observed, context.jobs.reservations())
-        context.capacity.follow(expected, wanted=any(map(_is_rejected, context.chains.values())))
-        changes.place_due(observed, timer)
-
-        expected = with_reservations(observed, context.jobs.reservations())
-        changes.explain_one(expected, timer)
-        maintenance.replenish(expected, timer)
-        maintenance.trim_shared(expected, timer)
-        maintenance.consolidate(with_reservations(observed, context.jobs.reservations()), timer)
-        self._report(
-            observed, [*reading.problems, *(() if context.jobs.active else observed.warnings)]
-        )
+            timer.reached(timer.now + max(reading.again_in, _SHORTEST_WAIT))
+        if acting:
+            self._update_chains(reading, observed, timer.now)
+            self._act(observed, timer)
+            self._report()
+            # A change under way causes warnings of its own, which would only alarm.
+            changing = context.jobs.are_writing
+            self._warn([*reading.problems, *(() if changing else observed.warnings)])
         return timer.next
 
+    def _act(self, observed: Snapshot, timer: Timer) -> None:
+        """What matters more comes first, and so gets the workers and the room."""
+        context = self._context
+        interrupt_outdated(context, observed, timer)
+        remove_gone(context, timer)
+        context.capacity.follow(context.expected(observed), wanted=self._is_room_wanted())
+        place_due(context, observed, timer)
+        follow_drains(context, observed, timer)
+        self._displacing.make_room_for_one(observed, timer)
+        self._autoscaling.advance(observed, timer)
+        self._explaining.explain_one(observed, timer)
+        self._spare_capacity.restore_hosts(observed, timer)
+        self._spare_capacity.shrink_shared(observed, timer)
+        self._consolidating.advance(observed, timer)
+
+    def _is_room_wanted(self) -> bool:
+        chains = self._context.chains.values()
+        return any(chain.resize.rejection or any(chain.rejected_attempts()) for chain in chains)
+
     def _follow_leadership(self) -> bool:
-        context, term = self._context, self._term()
+        context = self._context
+        term = self._term()
         if term != self._acting_in:
             context.jobs.interrupt_all()
             context.chains.clear()
             context.metrics.chains = None
-            self._maintenance.forget()
+            self._consolidating.start_over()
             if term is not None:
                 self._refresh()
             self._acting_in = term
         return term is not None
 
     def _update_chains(self, reading: Reading, observed: Snapshot, now: float) -> None:
-        chains = self._context.chains
+        context = self._context
         declared = {declaration.key: declaration for declaration in reading.declarations}
-        for key, state in list(chains.items()):
+        for key, chain in list(context.chains.items()):
             # A removal that failed near its end may have left no record to be found by.
-            unfinished = state.declaration.gone and state.change.error
+            unfinished = chain.declaration.gone and chain.change.error
             if key not in declared and key not in observed.running and unfinished:
-                declared[key] = state.declaration
-            elif key not in declared and not state.job:
-                del chains[key]
-        for key, declaration in declared.items():
-            state = chains.setdefault(key, ChainState(declaration))
-            if state.moving:
-                state.applied_at = now  # a cache may lag behind the end of a move too
-            state.moving = not state.job and claims_of(key) <= self._context.jobs.claimed
-            state.update(declaration, observed, now)
-
-    def _report(self, observed: Snapshot, warnings: Iterable[str]) -> None:
-        context, reports = self._context, []
+                declared[key] = chain.declaration
+            elif key not in declared and not chain.job:
+                del context.chains[key]
         health = health_of_chains(observed)
-        for key, state in context.chains.items():
-            reports.append(report := _with_health(state.report(), health.get(key)))
-            if state.logged != (report.state, report.message):
-                state.logged = report.state, report.message
-                level = logging.WARNING if report.state in _TROUBLED else logging.INFO
-                text = ": ".join(filter(None, state.logged))
-                log.log(level, text, extra={"chain": str(key), "state": report.state})
+        for key, declaration in declared.items():
+            chain = context.chains.get(key) or ChainState(declaration)
+            context.chains[key] = chain
+            if chain.declare(declaration):
+                # The edit may have removed the cause for which hosts refused the chain.
+                context.refusals.forget(key)
+            if chain.moving:
+                # A cache may lag behind the end of a move too.
+                chain.applied_at = now
+            chain.moving = not chain.job and not context.jobs.are_free(claims_of(key))
+            chain.observe(observed, health.get(key), now)
+
+    def _report(self) -> None:
+        context = self._context
+        reports = []
+        for key, chain in context.chains.items():
+            report = report_of(chain)
+            reports.append(report)
+            if chain.logged != (report.state, report.message):
+                chain.logged = report.state, report.message
+                troubled = report.state in _TROUBLED or report.blocked
+                text = ": ".join(filter(None, chain.logged))
+                extra = {"chain": str(key), "state": report.state}
+                log.log(logging.WARNING if troubled else logging.INFO, text, extra=extra)
         context.metrics.chains = Counter(report.state for report in reports)
         if not context.dry_run:
             context.source.publish(reports)
+
+    def _warn(self, warnings: Iterable[str]) -> None:
+        """Each warning is logged once for as long as it lasts."""
         current = set(warnings)
         for warning in sorted(current - self._warned):
             log.warning(warning)
-        self._warned = current | self._warned if context.jobs.active else current
-
-
-def _with_health(report: Report, health: Health | None) -> Report:
-    """A chain can suffer before there is anything to repair, as on a host that has just failed."""
-    if health is None or report.running is None:
-        return report
-    if report.state == "running" and health.state != "healthy":
-        report = report._replace(state="degraded", message=health.reason)
-    return report._replace(health=health, serving=report.serving and health.state != "down")
-
-
-def _is_rejected(state: ChainState) -> bool:
-    return bool(state.change.rejection or (state.repair and state.repair.rejection))
+        self._warned = current | self._warned if self._context.jobs.are_writing else current

@@ -29,7 +29,10 @@ Operation = Literal["observe", "apply", "delete", "consolidate", "elect"]
 
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
 _OUTCOMES = (
-    *((result, "") for result in ("placed", "updated", "repaired", "adopted")),
+    *(
+        (result, "")
+        for result in ("placed", "updated", "repaired", "adopted", "scaled", "preempted")
+    ),
     *(("rejected", cause) for cause in get_args(Cause)),
     *(("failed", cause) for cause in ("platform", "policy")),
 )

@@ -1,20 +1,18 @@
-"""Carries plans out through an adapter, each chain checked against a fresh observation first."""
+"""`apply` and `delete`: plan, carry out, and plan again what the cluster has overtaken."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-from chainfit.adapter import Adapter, Progress, Transactional, silent
-from chainfit.errors import PlatformError, StalePlanError
+from chainfit.adapter import Adapter, Progress, silent
+from chainfit.errors import PlatformError
+from chainfit.executor.executor import Executor, Result, needs_deploying
+from chainfit.executor.retries import MOST_RACES, Retries
 from chainfit.model.chain import ChainKey, ServiceChain
-from chainfit.model.plan import Decision, Plan, Rejection
+from chainfit.model.plan import Decision, Migration, Plan, Preemption, Rejection
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.planner import Planner, plan
-
-MAX_ATTEMPTS = 3
 
 
 class Outcome(NamedTuple):
@@ -28,70 +26,146 @@ def apply(
     chains: Iterable[ServiceChain],
     settings: Settings | None = None,
     progress: Progress = silent,
+    *,
+    make_room: bool = False,
+    preempt: bool = False,
 ) -> Outcome:
-    """Plans the chains, deploys them and waits. One that fails or is rejected holds up no other."""
-    settings = settings or Settings()
-    chains = [chain.by_default_in(adapter.namespace) for chain in chains]
-    intended = plan(adapter.observe(), chains, settings)
-    done = {decision.chain.key: decision for decision in intended.decisions}
-    failures: dict[ChainKey, PlatformError] = {}
-    waiting = sorted((d for d in intended.decisions if not _is_settled(d)), key=_turn)
-    if all(decision.rejection for decision in waiting):
-        return Outcome(intended, failures)
-    room_changed = trimmed = False
-    if _applied_at_once(adapter, placed := [d for d in waiting if d.placement], intended.before):
-        room_changed = any(decision.change != "new" for decision in placed)
-        waiting = waiting[len(placed) :]
-    for turn, decision in enumerate(waiting):
-        key = decision.chain.key
-        if decision.rejection and not room_changed:
-            continue
-        if decision.rejection and not trimmed:
-            trim_shared(adapter, settings, progress)
-            trimmed = True
-        later = (other.chain for other in islice(waiting, turn + 1, None) if other.placement)
+    """Plans the chains, deploys them and waits. One that fails or is rejected holds up no other.
+
+    `make_room` lets running instances move, and `preempt` lets chains of lower priority be removed.
+    """
+    executor = Executor(adapter, settings or Settings(), progress)
+    wanted = [chain.by_default_in(adapter.namespace) for chain in chains]
+    return _Rounds(executor, make_room, preempt).run(wanted)
+
+
+class _Rounds:
+    """Each round plans the chains that are left, and carries that plan out as far as it holds.
+
+    The rounds end, because each one after the first settles a chain or uses up one of its retries.
+    """
+
+    def __init__(self, executor: Executor, make_room: bool, preempt: bool) -> None:
+        self._executor = executor
+        self._make_room = make_room
+        self._preempt = preempt
+        self._retries = Retries()
+        self._decisions: dict[ChainKey, Decision] = {}
+        self._failures: dict[ChainKey, PlatformError] = {}
+        self._migrations: list[Migration] = []
+        self._preempted: list[Preemption] = []
+        self._rounds_with_moves = 0
+
+    def run(self, chains: list[ServiceChain]) -> Outcome:
+        first = self._plan(chains)
+        if not any(map(needs_deploying, first.decisions)):
+            return Outcome(first, {})
+        left = self._carry_out(first, just_planned=False)
+        while left:
+            left = self._carry_out(self._plan(left), just_planned=True)
+        self._bring_back_preempted()
+        return Outcome(self._as_done(first), self._failures)
+
+    def _plan(self, chains: list[ServiceChain]) -> Plan:
+        # Without these bounds, a chain that never starts would displace one chain after another.
+        may_move = self._rounds_with_moves < MOST_RACES and not self._preempted
+        return plan(
+            self._executor.observe(),
+            chains,
+            self._executor.settings,
+            **({"make_room": True} if self._make_room and may_move else {}),
+            **({"preempt": True} if self._preempt and may_move else {}),
+        )
+
+    def _carry_out(self, planned: Plan, just_planned: bool) -> list[ServiceChain]:
+        """Returns the chains to plan again."""
+        result = self._executor.carry_out(planned, just_planned=just_planned)
+        self._record(planned, result)
+        again = {decision.chain.key for decision in result.postponed}
+        for key, error in result.failures.items():
+            if self._retries.allow(key, error):
+                self._executor.progress(f"{key}: {error}; planning again")
+                again.add(key)
+            else:
+                self._fail(key, error)
+        edited = any(decision.change != "new" for decision in result.deployed)
+        if edited or result.failures or result.preempted:
+            _trim_shared(self._executor)
+        if edited or result.failures or result.postponed:
+            # Room that was planned for other chains may have become free.
+            again |= {decision.chain.key for decision in planned.rejected}
+        again -= self._failures.keys()
+        return [decision.chain for decision in planned.decisions if decision.chain.key in again]
+
+    def _record(self, planned: Plan, result: Result) -> None:
+        self._decisions |= {decision.chain.key: decision for decision in planned.decisions}
+        self._migrations += result.migrations
+        self._preempted += result.preempted
+        self._rounds_with_moves += bool(planned.migrations or planned.preempted)
+        for move, error in result.failed_migrations:
+            self._executor.progress(f"{move.instance} stays on {move.source}: {error}")
+
+    def _fail(self, key: ChainKey, error: PlatformError) -> None:
+        planned = self._decisions[key]
+        rejection = Rejection("platform", str(error))
+        self._decisions[key] = Decision(planned.chain, rejection=rejection, change=planned.change)
+        self._failures[key] = error
+
+    def _bring_back_preempted(self) -> None:
+        """Chains that were removed for one that has not come up get their room back."""
+        executor = self._executor
+        for preemption in list(self._preempted):
+            former = preemption.placement
+            if self._decisions[preemption.by].placement:
+                continue
+            executor.progress(f"bringing back {former.key}, as {preemption.by} does not run")
+            try:
+                planned = plan(executor.observe(), [former.chain], executor.settings)
+                (decision,) = planned.decisions
+                if decision.placement:
+                    placement = replace(decision.placement, origin=former.origin)
+                    planned = replace(planned, decisions=(decision._replace(placement=placement),))
+                result = executor.carry_out(planned, just_planned=True)
+            except PlatformError as error:
+                self._failures[former.key] = error
+                continue
+            self._failures |= result.failures
+            if decision.placement and not result.failures:
+                self._preempted.remove(preemption)
+                if former.key in self._decisions:
+                    self._decisions[former.key] = self._with_former(decision)
+
+    def _with_former(self, back: Decision) -> Decision:
+        """The answer for a chain of the files, once its former version runs again."""
+        asked = self._decisions[back.chain.key]
+        return back if asked.chain.spec == back.chain.spec else asked._replace(change="updated")
+
+    def _as_done(self, first: Plan) -> Plan:
+        decisions = self._decisions.values()
         try:
-            done[key] = _deploy(adapter, decision, later, settings, progress)
-        except PlatformError as error:
-            failures[key] = error
-            rejection = Rejection("platform", str(error))
-            done[key] = Decision(decision.chain, rejection=rejection, change=decision.change)
-        room_changed |= bool(done[key].rejection) or decision.change != "new"
-    if room_changed:
-        trim_shared(adapter, settings, progress)
-    try:
-        after = adapter.observe()
-    except PlatformError:
-        if not failures:
-            raise
-        after = intended.before.with_chains(d.placement for d in done.values() if d.placement)
-    decisions = tuple(_as_running(decision, after) for decision in done.values())
-    return Outcome(replace(intended, after=after, decisions=decisions), failures)
-
-
-def _turn(decision: Decision) -> tuple[bool, bool, int]:
-    """The planner's own order, with rejected chains last: a change may have made room."""
-    return bool(decision.rejection), decision.change == "new", -decision.chain.spec.priority
-
-
-def _is_settled(decision: Decision) -> bool:
-    return decision.change == "unchanged" and bool(decision.placement and decision.placement.ready)
-
-
-def _applied_at_once(adapter: Adapter, decisions: list[Decision], before: Snapshot) -> bool:
-    """One by one, each chain costs an observation of all that came before it."""
-    if not hasattr(adapter, "apply_all"):
-        return False
-    try:
-        cast(Transactional, adapter).apply_all(decisions, before)
-    except StalePlanError:
-        return False
-    return True
+            after = self._executor.adapter.observe()
+        except PlatformError:
+            if not self._failures:
+                raise
+            after = first.before.with_chains(d.placement for d in decisions if d.placement)
+        refusals = tuple(
+            f"{r.host} refused {r.function} of {r.chain}: {r.message}"
+            for r in self._executor.refusals.current()
+        )
+        return replace(
+            first,
+            after=after,
+            decisions=tuple(_as_running(decision, after) for decision in decisions),
+            migrations=tuple(self._migrations),
+            preempted=tuple(self._preempted),
+            notes=(*first.notes, *refusals),
+        )
 
 
 def _as_running(decision: Decision, snapshot: Snapshot) -> Decision:
     """Later chains may have grown an instance that this one shares."""
-    placement, running = decision.placement, snapshot.running.get(decision.chain.key)
+    placement = decision.placement
+    running = snapshot.running.get(decision.chain.key)
     if placement is None or running is None:
         return decision
     sizes = {i.name: i.resources for i in running.instances if i.shared}
@@ -100,82 +174,6 @@ def _as_running(decision: Decision, snapshot: Snapshot) -> Decision:
         for i in placement.instances
     )
     return decision._replace(placement=replace(placement, instances=instances))
-
-
-def sharers_of(
-    decision: Decision, others: Iterable[ServiceChain], before: Snapshot
-) -> list[ServiceChain]:
-    """Those that may join a shared instance which the decision starts, so it is sized for them."""
-    chain, instances = decision.chain, decision.placement.instances if decision.placement else ()
-    if not (shared := [instance for instance in instances if instance.shared]):
-        return []
-    running = {i.name for p, i in before.instances() if p.key.namespace == chain.key.namespace}
-    kinds = {(i.function, i.workload(chain.spec).image) for i in shared if i.name not in running}
-    return [
-        other
-        for other in (others if kinds else ())
-        if other.key.namespace == chain.key.namespace
-        and any(f.shared and (f.name, f.image) in kinds for f in other.spec.functions)
-    ]
-
-
-def _deploy(
-    adapter: Adapter,
-    decision: Decision,
-    later: Iterable[ServiceChain],
-    settings: Settings,
-    progress: Progress,
-) -> Decision:
-    fresh = adapter.observe()
-    sharers = sharers_of(decision, later, fresh)
-    for attempt in range(1, MAX_ATTEMPTS + 1):
-        if attempt > 1 or not _still_holds(decision, fresh, settings):
-            decision = plan(fresh, [decision.chain, *sharers], settings).decisions[0]
-        if decision.placement is None or _is_settled(decision):
-            break
-        try:
-            carry_out(adapter, decision, progress)
-            break
-        except PlatformError as error:
-            _release_again(adapter, decision.wakes, fresh)
-            if attempt == MAX_ATTEMPTS or not isinstance(error, StalePlanError):
-                raise
-            progress(f"{decision.chain.key}: {error}; planning again")
-        fresh = adapter.observe()
-    return decision
-
-
-def _release_again(adapter: Adapter, woken: tuple[str, ...], before: Snapshot) -> None:
-    """Hosts that were brought back in vain. One that stays open harms no one."""
-    with suppress(PlatformError):
-        busy = {i.host for _, i in adapter.observe().instances()} if woken else set()
-        for host in (before.substrate.host_named[name] for name in woken if name not in busy):
-            if host.released:
-                adapter.release_host(host.name, cordon=not host.schedulable)
-
-
-def _still_holds(decision: Decision, fresh: Snapshot, settings: Settings) -> bool:
-    """The verifier can vouch for a new chain that resizes nothing. Others are planned again."""
-    placement = decision.placement
-    if placement is None or decision.change != "new" or placement.key in fresh.running:
-        return False
-    planner, hosts = Planner(fresh, settings), fresh.substrate.host_named
-    for instance in placement.instances:
-        host = hosts.get(instance.host)
-        if host and not host.schedulable and host.name not in decision.wakes:
-            return False
-        pool = planner.ledger.pools.get((placement.key.namespace, instance.name))
-        if pool and (pool.host, pool.resources) != (instance.host, instance.resources):
-            return False
-    return planner.try_book(placement)
-
-
-def carry_out(adapter: Adapter, decision: Decision, progress: Progress = silent) -> None:
-    assert decision.placement is not None
-    for host in decision.wakes:
-        progress(f"bringing back the released host {host}")
-        adapter.restore_host(host)
-    adapter.apply(decision.placement, progress)
 
 
 def delete(
@@ -187,15 +185,27 @@ def delete(
     """Removes the chains and all that was made for them. Returns those that existed."""
     deleted = [key for key in keys if adapter.delete(key, progress)]
     if deleted:
-        trim_shared(adapter, settings or Settings(), progress)
+        _trim_shared(Executor(adapter, settings or Settings(), progress))
     return deleted
 
 
-def trim_shared(adapter: Adapter, settings: Settings, progress: Progress = silent) -> None:
+def _trim_shared(executor: Executor) -> None:
     """Shrinks shared instances to their remaining chains. One that stays too large harms no one."""
     try:
-        for placement in Planner(adapter.observe(), settings).trim_shared():
-            progress(f"{placement.key}: shrinking a shared instance")
-            adapter.apply(placement, progress)
+        shrinking = shrinking_shared(executor.observe(), executor.settings)
+        for decision in shrinking.decisions:
+            executor.progress(f"{decision.chain.key}: shrinking a shared instance")
+        errors = executor.carry_out(shrinking, just_planned=True).errors
     except PlatformError as error:
-        progress(f"shared instances keep their size: {error}")
+        errors = [error]
+    for failure in errors:
+        executor.progress(f"shared instances keep their size: {failure}")
+
+
+def shrinking_shared(snapshot: Snapshot, settings: Settings) -> Plan:
+    """The plan that shrinks the shared instances which chains have left."""
+    smaller = []
+    if any(instance.shared for _, instance in snapshot.instances()):
+        smaller = Planner(snapshot, settings, explain=False).trim_shared()
+    decisions = tuple(Decision(p.chain, p, change="updated") for p in smaller)
+    return Plan(snapshot, snapshot.with_chains(smaller), settings.scarce_band, decisions)

@@ -4,8 +4,15 @@ from typing import Annotated
 
 from pydantic import Field, field_validator
 
-from chainfit.model.document import Document, Duration, matching
+from chainfit.model.document import Document, Duration, Timeout, matching
 from chainfit.model.quantity import SECOND
+
+
+class AutoscaleSettings(Document):
+    interval: Timeout = Field(15 * SECOND, description="How often traffic is measured.")
+    down_after: Timeout = Field(
+        600 * SECOND, description="How long traffic must stay low before a chain shrinks."
+    )
 
 
 class ControllerSettings(Document):
@@ -20,6 +27,9 @@ class ControllerSettings(Document):
     consolidate_every: Duration | None = Field(
         None, description="How often hosts are emptied. The default is never."
     )
+    make_room: bool = Field(False, description="Move running instances to fit a chain.")
+    preempt: bool = Field(False, description="Remove chains of lower priority to fit a chain.")
+    autoscale: AutoscaleSettings = Field(default_factory=AutoscaleSettings)
     settle: Duration = Field(
         SECOND, description="How long a file must stay the same before it is read."
     )

@@ -1,0 +1,117 @@
+"""`controller.consolidateEvery`: empties lightly used hosts on a schedule.
+
+The plan is made beside the loop. Its moves are started a batch at a time, so their room is
+reserved like any other, and a long consolidation holds only the chains that are moving now.
+"""
+
+import logging
+import time
+from collections.abc import Collection
+from dataclasses import replace
+
+from chainfit import consolidation
+from chainfit.controller.context import Context
+from chainfit.controller.jobs import Claim, Job, claims_of
+from chainfit.controller.launching import launch
+from chainfit.controller.pacing import Timer
+from chainfit.controller.shielding import shielded
+from chainfit.executor import Result
+from chainfit.model.plan import Migration, Plan
+from chainfit.model.quantity import SECOND
+from chainfit.model.snapshot import Snapshot
+from chainfit.model.wording import some_of
+
+log = logging.getLogger("chainfit")
+
+_CONSOLIDATION: frozenset[Claim] = frozenset([("consolidation",)])
+"""Marks the job as one that writes, even if it only releases hosts."""
+
+
+class Consolidating:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._every = (context.settings.controller.consolidate_every or 0) / SECOND
+        self._next_run = context.clock() + self._every
+        self._plan: Plan | None = None
+        """What remains of the consolidation under way."""
+        self._busy = False
+
+    def start_over(self) -> None:
+        self._plan = None
+        self._next_run = self._context.clock() + self._every
+
+    def advance(self, observed: Snapshot, timer: Timer) -> None:
+        if not self._every or self._busy:
+            return
+        if self._plan:
+            self._start_moves(replace(self._plan, before=self._context.expected(observed)), timer)
+        elif timer.reached(self._next_run):
+            self._start_planning(self._context.expected(observed), timer.now)
+
+    def _start_planning(self, expected: Snapshot, now: float) -> None:
+        context = self._context
+        cluster = shielded(expected, context.is_idle)
+        plans: list[Plan] = []
+
+        def work() -> None:
+            plans.append(consolidation.consolidate(cluster, context.settings, time.time()))
+
+        def finished(error: Exception | None) -> None:
+            self._busy = False
+            self.start_over()
+            context.complain("consolidate", "cannot plan a consolidation", error)
+            for plan in plans:
+                if plan.migrations or plan.released_hosts:
+                    intent = context.intends(f"release {some_of(plan.released_hosts)}")
+                    log.info("%s with %d moves", intent, len(plan.migrations))
+                    self._plan = None if context.dry_run else plan
+
+        self._busy = True
+        context.jobs.start(Job(work, finished), now)
+
+    def _start_moves(self, plan: Plan, timer: Timer) -> None:
+        context = self._context
+        batch = self._next_batch(plan)
+        if plan.migrations and not batch:
+            self._plan = _without(plan, [plan.migrations[0].source])
+            timer.again()
+            return
+        rest = plan.migrations[len(batch) :]
+        in_use = {host for move in rest for host in (move.source, move.target)}
+        emptied = tuple(host for host in plan.released_hosts if host not in in_use)
+        remaining = tuple(host for host in plan.released_hosts if host in in_use)
+        following = replace(plan, migrations=rest, released_hosts=remaining, restored_hosts=())
+
+        def ended(result: Result, error: Exception | None) -> None:
+            self._busy = False
+            self.start_over()
+            for move, failure in result.failed_migrations:
+                context.complain("consolidate", f"{move.instance} stays on {move.source}", failure)
+            if error and not result.failed_migrations:
+                context.complain("consolidate", "the consolidation ends early", error)
+            elif rest:
+                self._plan = _without(following, [m.source for m, _ in result.failed_migrations])
+
+        self._busy = True
+        step = replace(plan, migrations=batch, released_hosts=emptied)
+        launch(context, step, ended, _CONSOLIDATION)
+
+    def _next_batch(self, plan: Plan) -> tuple[Migration, ...]:
+        """The first moves, as far as their chains are idle and differ."""
+        batch: list[Migration] = []
+        taken: set[Claim] = set()
+        for move in plan.migrations[: self._context.settings.consolidation.max_concurrent]:
+            claims = {claim for p in move.placements for claim in claims_of(p.key, p)}
+            if claims & taken or not all(map(self._context.is_idle, move.placements)):
+                break
+            batch.append(move)
+            taken |= claims
+        return tuple(batch)
+
+
+def _without(plan: Plan, sources: Collection[str]) -> Plan:
+    return replace(
+        plan,
+        migrations=tuple(move for move in plan.migrations if move.source not in sources),
+        released_hosts=tuple(host for host in plan.released_hosts if host not in sources),
+    )
