@@ -21,6 +21,11 @@ rules:
   - {apiGroups: [chainfit.io], resources: [servicechains], verbs: [get, list, watch, patch]}
   - {apiGroups: [chainfit.io], resources: [servicechains/status], verbs: [patch]}
   - {apiGroups: [""], resources: [events], verbs: [create]}
+  # Telling an uninstall, which leaves the chains running, from the deletion of a chain
+  - apiGroups: [apiextensions.k8s.io]
+    resources: [customresourcedefinitions]
+    resourceNames: [servicechains.chainfit.io]
+    verbs: [get]
   # What they become
   - {apiGroups: [apps], resources: [deployments], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [services, configmaps], verbs: [get, list, watch, create, patch, delete]}

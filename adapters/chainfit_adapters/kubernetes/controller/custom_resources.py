@@ -17,6 +17,7 @@ from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.client.api import CONFIG_MAP, SERVICE_CHAIN, Api
 from chainfit_adapters.kubernetes.client.reflector import Reflector
 from chainfit_adapters.kubernetes.controller.status import Resource, StatusWriter
+from chainfit_adapters.kubernetes.controller.uninstalling import is_uninstalling, orphan
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.rendering.manifests import anchor_name
 from chainfit_adapters.transfer import ApiError
@@ -122,6 +123,9 @@ class Resources:
     def may_delete(self, declaration: Declaration) -> bool:
         item = self._live(declaration)
         if item is None or not objects.is_terminating(item) or "orphan" in _finalizers(item):
+            return False
+        if is_uninstalling(self._api):
+            orphan(self._api, declaration.key.namespace, _uid(declaration.origin))
             return False
         # The garbage collector may have finished a deletion with --cascade=orphan already.
         namespace, name = declaration.key
