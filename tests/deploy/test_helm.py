@@ -1,0 +1,108 @@
+"""The Helm chart installs what the Kustomize base does."""
+
+import json
+import os
+import re
+import subprocess
+import tomllib
+
+import helm_python
+import pytest
+import yaml
+
+from chainfit import load_settings
+from tests.builders import ROOT
+from tests.labs.kubernetes.cluster import KUBECTL
+
+CHART = ROOT / "deploy/helm"
+COMPONENTS = {"servicemonitor": "serviceMonitor"}
+
+
+def by_name(text):
+    """The digest in the settings' name is each tool's own, and so is the layout of their text."""
+    text = re.sub(r"chainfit-settings-\w{10}", "chainfit-settings", text)
+    found = {(o["kind"], o["metadata"]["name"]): o for o in yaml.safe_load_all(text) if o}
+    data = found["ConfigMap", "chainfit-settings"]["data"]
+    data["settings.yaml"] = yaml.safe_load(data["settings.yaml"])
+    return found
+
+
+def rendered(values=None, namespace="chainfit-system", chart=CHART):
+    with helm_python.Chart.load(chart) as loaded:
+        loaded.validate_schema(loaded.merge_values(values or {}))
+        return "\n---\n".join(loaded.render(values, name="chainfit", namespace=namespace).values())
+
+
+def kustomized(folder, components):
+    deploy = os.path.relpath(ROOT / "deploy", folder)
+    overlay = {
+        "resources": [f"{deploy}/base"],
+        "components": [f"{deploy}/components/{name}" for name in components],
+    }
+    (folder / "kustomization.yaml").write_text(json.dumps(overlay))
+    return subprocess.check_output([KUBECTL, "kustomize", folder], text=True)
+
+
+@pytest.mark.parametrize("components", [[], list(COMPONENTS)], ids=["base", "all components"])
+def test_it_renders_the_objects_of_the_base(tmp_path, components):
+    expected = by_name(kustomized(tmp_path, components))
+    del expected["Namespace", "chainfit-system"]
+    found = by_name(rendered({COMPONENTS[name]: {"enabled": True} for name in components}))
+    definition = found["CustomResourceDefinition", "servicechains.chainfit.io"]
+    assert definition["metadata"].pop("annotations") == {"helm.sh/resource-policy": "keep"}
+    assert found == expected
+
+
+def test_every_component_has_a_switch():
+    assert {folder.name for folder in (ROOT / "deploy/components").iterdir()} == COMPONENTS.keys()
+
+
+def test_values_reach_the_pod_and_nothing_stays_in_the_default_namespace():
+    controller = {
+        "replicas": 0,
+        "resources": {"limits": {"memory": "4Gi"}},
+        "nodeSelector": {"infra": "true"},
+        "tolerations": [{"operator": "Exists"}],
+        "priorityClassName": "high",
+    }
+    values = {
+        "image": {"repository": "registry.example.com/chainfit", "tag": "2.0"},
+        "imagePullSecrets": [{"name": "registry"}],
+        "controller": controller,
+    }
+    text = rendered(values | {key: {"enabled": True} for key in COMPONENTS.values()}, "sfc")
+    assert "chainfit-system" not in text
+    assert "chainfit:0.1.0" not in text
+    deployment = by_name(text)["Deployment", "chainfit"]["spec"]
+    pod = deployment["template"]["spec"]
+    assert deployment["replicas"] == 0
+    assert pod["imagePullSecrets"] == values["imagePullSecrets"]
+    for field in ("nodeSelector", "tolerations", "priorityClassName"):
+        assert pod[field] == controller[field]
+    (container,) = pod["containers"]
+    assert container["image"] == "registry.example.com/chainfit:2.0"
+    assert container["resources"]["limits"] == {"memory": "4Gi"}
+    assert container["resources"]["requests"]
+
+
+def test_settings_stay_text_and_a_change_restarts_the_controller(tmp_path):
+    name = 'a: "b" {{ .Release.Name }} --- #'
+    text = rendered({"settings": {"controller": {"name": name}}})
+    settings = by_name(text)["ConfigMap", "chainfit-settings"]["data"]["settings.yaml"]
+    (tmp_path / "settings.json").write_text(json.dumps(settings))
+    assert load_settings(tmp_path / "settings.json").controller.name == name
+    (mounted,) = set(re.findall(r"chainfit-settings-\w+", text))
+    assert mounted not in rendered()
+
+
+def test_a_misspelt_value_is_refused():
+    with pytest.raises(helm_python.HelmError, match="replica"):
+        rendered({"controller": {"replica": 1}})
+
+
+def test_the_packaged_chart_needs_no_checkout(tmp_path):
+    helm_python.package(CHART, destination=tmp_path)
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    text = rendered(chart=tmp_path / f"chainfit-{version}.tgz")
+    assert by_name(text) == by_name(rendered())
+    assert f"image: chainfit:{version}" in text
