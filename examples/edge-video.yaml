@@ -1,5 +1,6 @@
 # Video from a cell site to the internet, within 4 ms. Plan it on clusters/edge-backbone.yaml.
 # The order is free, the two probes may run side by side, and the NAT serves other chains too.
+# Its images are placeholders. README.md in this folder says what the merger has to do.
 apiVersion: chainfit.io/v1alpha1
 kind: ServiceChain
 metadata: {name: edge-video}

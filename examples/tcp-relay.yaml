@@ -20,6 +20,7 @@ spec:
           - name: function
             readinessProbe:
               tcpSocket: {port: traffic}
+              periodSeconds: 2
             securityContext:
               allowPrivilegeEscalation: false
               capabilities: {drop: [ALL]}

@@ -1,4 +1,5 @@
 # Protects a web service: a firewall, intrusion detection, then a web application firewall.
+# Its images are placeholders, so it is for planning. balanced-web.yaml has a balancer that runs.
 apiVersion: chainfit.io/v1alpha1
 kind: ServiceChain
 metadata: {name: web-shield}

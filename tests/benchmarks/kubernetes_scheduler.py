@@ -18,7 +18,7 @@ from chainfit.files.loading import parse_chain
 from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, POD
 from chainfit_adapters.kubernetes.objects import CHAIN, FUNCTION, condition, labels_of
 from chainfit_adapters.kubernetes.requests import pod_requests
-from tests.labs.kubernetes.cluster import running_cluster
+from tests.labs.kubernetes.cluster import RACK, running_cluster
 from tests.labs.waiting import eventually
 
 RACKS, NODES_A_RACK, NODE_CPU = 4, 10, 16000
@@ -45,11 +45,22 @@ def pods_of(cluster, chain):
     return list(cluster.api.items(POD, cluster.namespace, labelSelector=f"{CHAIN}={chain}"))
 
 
-def as_plain_deployments(cluster, name, sizes):
+def as_deployments_that_prefer_one_zone(cluster, name, sizes):
+    term = {"topologyKey": RACK, "labelSelector": {"matchLabels": {CHAIN: name}}}
+    preferences = [{"weight": 100, "podAffinityTerm": term}]
+    affinity = {"podAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": preferences}}
+    as_plain_deployments(cluster, name, sizes, affinity=affinity)
+
+
+def as_plain_deployments(cluster, name, sizes, **pod_settings):
     for i, cpu in enumerate(sizes):
-        labels, resources = {CHAIN: name, FUNCTION: f"f{i}"}, {"requests": {"cpu": f"{cpu}m"}}
+        labels = {CHAIN: name, FUNCTION: f"f{i}"}
+        resources = {"requests": {"cpu": f"{cpu}m"}}
         container = {"name": "function", "image": "example.com/function:1", "resources": resources}
-        template = {"metadata": {"labels": labels}, "spec": {"containers": [container]}}
+        template = {
+            "metadata": {"labels": labels},
+            "spec": {"containers": [container], **pod_settings},
+        }
         spec = {"selector": {"matchLabels": labels}, "template": template}
         cluster.create(DEPLOYMENT, {"metadata": {"name": f"{name}-f{i}"}, "spec": spec})
 
@@ -123,6 +134,7 @@ def run(cluster, submit, seed, demand):
 LABS = {
     "": {
         "kube-scheduler, default": as_plain_deployments,
+        "kube-scheduler, preferred pod affinity by zone": as_deployments_that_prefer_one_zone,
         "chainfit, no splitting": through_chainfit(1),
         "chainfit, up to 4 instances": through_chainfit(4),
     },

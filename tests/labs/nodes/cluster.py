@@ -9,6 +9,7 @@ from pathlib import Path
 import yaml
 
 from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, NODE, POD, SERVICE_CHAIN
+from chainfit_adapters.kubernetes.controller.lease import HOME, LEASE
 from chainfit_adapters.transfer import ApiError
 from tests.builders import ROOT
 from tests.labs.kubernetes.cluster import ACCOUNT, NAMESPACE, Cluster
@@ -19,7 +20,6 @@ from tests.labs.waiting import eventually
 
 LAB = Path(__file__).with_name("lab.sh")
 NODES = ("node-1", "node-2", "node-3")
-HOME = "chainfit-system"
 PATIENCE = 300
 """Seconds to wait for pods, which start slowly on a busy machine."""
 
@@ -96,24 +96,24 @@ class NodesLab(Cluster):
         self.load_image(self._base)
         return self.load_image(image_with_source(self._base, source))
 
-    def install(self, *components, settings=None, replicas=2, image=None):
+    def install(self, *components, settings=None, replicas=2, source=ROOT):
         """Applies an overlay of deploy/base as docs/install.md says, and waits for its pods.
 
-        `components` are names under deploy/components. It stays installed for later tests, and
-        installing the same again restarts nothing.
+        `components` are names under deploy/components, and `source` is the checkout to take all
+        from. It stays installed for later tests, and the same again restarts nothing.
         """
-        overlay = self.write_overlay(components, settings, replicas, image)
+        overlay = self.write_overlay(components, settings, replicas, source)
         self._kubectl_at_home("apply", "-k", overlay)
         self._kubectl_at_home(
             "wait", "--for=condition=Established", "crd/servicechains.chainfit.io"
         )
         self.await_rollout()
 
-    def write_overlay(self, components=(), settings=None, replicas=2, image=None):
+    def write_overlay(self, components=(), settings=None, replicas=2, source=ROOT):
         overlay = self.folder / "overlay"
         overlay.mkdir(exist_ok=True)
-        deploy = os.path.relpath(ROOT / "deploy", overlay)
-        tag = (image or self.chainfit_image()).partition(":")[2]
+        deploy = os.path.relpath(source / "deploy", overlay)
+        tag = self.chainfit_image(source).partition(":")[2]
         kustomization = {
             "resources": [f"{deploy}/base"],
             "components": [f"{deploy}/components/{name}" for name in components],
@@ -149,6 +149,20 @@ class NodesLab(Cluster):
     def controller_logs(self):
         selector = "app.kubernetes.io/name=chainfit"
         return self._kubectl_at_home("logs", "-l", selector, "--tail=60", "--prefix")
+
+    def leader(self):
+        """The controller's pod that holds the lease."""
+
+        def holder():
+            lease = self.api.get(LEASE, HOME, "chainfit") or {"spec": {}}
+            identity = lease["spec"].get("holderIdentity") or ""
+            pods = self.api.items(POD, HOME)
+            return next((pod for pod in pods if identity.startswith(pod["metadata"]["name"])), None)
+
+        return eventually(holder, pause=0.5)
+
+    def containerd(self, node, *arguments):
+        return self.on(node, "ctr", "--namespace=k8s.io", *arguments)
 
     def apply(self, *documents):
         self.kubectl("apply", "-f", "-", stdin=yaml.safe_dump_all(documents))

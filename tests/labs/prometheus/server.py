@@ -31,17 +31,20 @@ def query(url, expression):
 
 
 @contextmanager
-def prometheus(folder, targets=(), history=""):
+def prometheus(folder, targets=(), history="", rules=""):
     """Yields its address. It scrapes `targets` (host:port) and starts out knowing `history`.
 
-    `history` is in the OpenMetrics format, with a timestamp on each sample.
+    `history` is in the OpenMetrics format, with a timestamp on each sample. `rules` is the
+    text of a rule file.
     """
     if history:
         (folder / "history.txt").write_text(f"{history}# EOF\n")
         backfill = [promtool(), "tsdb", "create-blocks-from", "openmetrics", "history.txt", "data"]
         subprocess.run(backfill, cwd=folder, check=True, capture_output=True, timeout=120)
     job = {"job_name": "lab", "static_configs": [{"targets": list(targets)}]}
-    config = {"global": {"scrape_interval": "1s"}, "scrape_configs": [job]}
+    (folder / "rules.yml").write_text(rules)
+    intervals = {"scrape_interval": "1s", "evaluation_interval": "1s"}
+    config = {"global": intervals, "scrape_configs": [job], "rule_files": ["rules.yml"]}
     (folder / "prometheus.yml").write_text(json.dumps(config))
     address = f"127.0.0.1:{free_port()}"
     command = [
