@@ -1322,3 +1322,5 @@ spec:
                       type: string
                     lastTransitionTime:
                       type: string
+            default:
+              observedGeneration: -1

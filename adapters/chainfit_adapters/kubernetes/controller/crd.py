@@ -3,7 +3,7 @@
     python -m chainfit_adapters.kubernetes.controller.crd > deploy/base/crd.yaml
 
 Unknown fields are kept rather than pruned, so that the controller can refuse a misspelt one instead
-of running a chain that means something else. Defaults stay in the model alone.
+of running a chain that means something else. The spec's defaults stay in the model alone.
 """
 
 import sys
@@ -64,7 +64,9 @@ def _status() -> Object:
             "Ready, Available and Stalled.", observedGeneration="integer", **texts
         ),
     }
-    return _field("object", "Written by the controller.", properties=properties)
+    # Flux and others take a resource without any status for one that is ready.
+    unseen = {"observedGeneration": -1}
+    return _field("object", "Written by the controller.", properties=properties, default=unseen)
 
 
 def definition() -> Object:
