@@ -4,22 +4,15 @@ from collections.abc import Iterable
 
 from chainfit.model.quantity import (
     CPU,
-    DISK,
-    EPHEMERAL_STORAGE,
     HOST_PORT,
     MEMORY,
-    kubernetes_amount,
+    kubernetes_amounts,
 )
 from chainfit_adapters.kubernetes.objects import Object
 
 Amounts = dict[str, int]
 
-
-def amounts(quantities: Object | None) -> Amounts:
-    return {
-        DISK if name == EPHEMERAL_STORAGE else name: kubernetes_amount(name, str(quantity))
-        for name, quantity in (quantities or {}).items()
-    }
+amounts = kubernetes_amounts
 
 
 def add(total: Amounts, more: Amounts) -> None:

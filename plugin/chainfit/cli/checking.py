@@ -1,7 +1,6 @@
 """`validate` and `schema`."""
 
 from collections import Counter, defaultdict
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -45,17 +44,10 @@ def validate(files: Files) -> None:
         print(f"{name}: valid ({', '.join(counted(n, kind) for kind, n in kinds.items())})")
 
 
-def _is_trace(text: Text) -> bool:
-    first_line = text.content.lstrip().partition("\n")[0]
-    return Path(text.name).suffix in (".jsonl", ".ndjson") or (
-        first_line.startswith("{") and '"arrive"' in first_line
-    )
-
-
 def _sort_documents(text: Text, by_kind: dict[str, list[Parsed]], faults: Faults) -> Counter[str]:
-    from chainfit.simulation.trace import read_trace
+    from chainfit.simulation.trace import is_trace, read_trace
 
-    if _is_trace(text):
+    if is_trace(text):
         return Counter({"request": sum(1 for _ in read_trace(text))})
     kinds: Counter[str] = Counter()
     for document in parse(text, faults):

@@ -37,9 +37,21 @@ BOOLEAN_FIELDS = frozenset(
     ]
 )
 """Every field of a pod's spec, at any depth, that holds a boolean."""
-_TEXT_FIELDS = frozenset(["args", "command", "key", "name", "path", "subPath", "value"])
+_TEXT_FIELDS = frozenset(
+    ["args", "command", "image", "key", "name", "namespace", "path", "subPath", "value"]
+)
 """The fields of text in which people write what looks like a number or a boolean."""
-_MAPS_OF_TEXT = frozenset(["annotations", "labels", "matchLabels", "options", "volumeAttributes"])
+_MAPS_OF_TEXT = frozenset(
+    [
+        "annotations",
+        "labels",
+        "matchExpressions",
+        "matchLabels",
+        "nodeSelector",
+        "options",
+        "volumeAttributes",
+    ]
+)
 """Their keys are the user's own, so a key says nothing about the type of its value."""
 _BOOLEANS = {
     **dict.fromkeys(("true", "yes", "y", "on"), True),
@@ -76,6 +88,8 @@ def typed_by_field(value: Any, field: str = "") -> Any:
 
 
 def _as_text(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_as_text, value))
     return str(value) if isinstance(value, Unquoted) else value
 
 
@@ -130,6 +144,11 @@ def _is_main(container: Any) -> bool:
     return isinstance(container, dict) and container.get("name") == MAIN_CONTAINER
 
 
+def is_reserved_key(key: str) -> bool:
+    """Whether the label or annotation is one that chainfit sets."""
+    return key.startswith("chainfit.io/") or key == "app.kubernetes.io/managed-by"
+
+
 def faults(template: dict[str, Any]) -> list[str]:
     try:
         return list(_template_faults(template))
@@ -147,7 +166,7 @@ def _template_faults(template: dict[str, Any]) -> Iterator[str]:
         *metadata.get("labels", {}).items(),
         *metadata.get("annotations", {}).items(),
     ):
-        if key.startswith("chainfit.io/") or key == "app.kubernetes.io/managed-by":
+        if is_reserved_key(key):
             yield f"{key} is set by chainfit; use another key"
         elif not isinstance(value, str):
             yield f"the value of {key} must be text; put it in quotes"

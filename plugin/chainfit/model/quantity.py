@@ -69,6 +69,14 @@ def kubernetes_amount(resource: str, text: str) -> int:
     return min(math.ceil(number * _SUFFIXES[suffix] * (1000 if resource == CPU else 1)), LARGEST)
 
 
+def kubernetes_amounts(quantities: Mapping[str, object] | None) -> dict[str, int]:
+    """A list of resources as Kubernetes writes it, such as a container's requests."""
+    return {
+        DISK if name == EPHEMERAL_STORAGE else name: kubernetes_amount(name, str(quantity))
+        for name, quantity in (quantities or {}).items()
+    }
+
+
 @lru_cache(maxsize=8192)
 def parse_amount(resource: str, text: str) -> int:
     """A quantity from a user's file: the Kubernetes forms, less those that are surely slips."""

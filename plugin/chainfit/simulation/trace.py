@@ -1,6 +1,7 @@
-"""Traces: one JSON line for each chain, with the times at which it arrives and departs."""
+"""Traces: each chain as JSON, with the times at which it arrives and departs."""
 
 import math
+import re
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from chainfit.files.text import Text
 from chainfit.files.validation import validate
 from chainfit.model.chain import ChainKey, ServiceChain
 from chainfit.model.document import Document, Fault, raw_mapping
+
+_FIRST_FIELD = re.compile(r'[\s\[]*\{(\s*"(arrive|depart|chain)"|.*"arrive")')
 
 
 class Arrival(NamedTuple):
@@ -33,7 +36,17 @@ class TraceLine(Document):
             yield ("chain", *location), message
 
 
-def _lines(text: Text, faults: Faults) -> Iterator[Parsed]:
+def is_trace(text: Text) -> bool:
+    """By its name, or by the first field of its first request."""
+    return text.name.endswith((".jsonl", ".ndjson")) or bool(_FIRST_FIELD.match(text.content))
+
+
+def _requests(text: Text, faults: Faults) -> Iterator[Parsed]:
+    """Line by line, so that a long trace is never held whole, unless `jq` has indented it."""
+    first_line = text.content.lstrip().partition("\n")[0].rstrip()
+    if first_line == "{" or (first_line.startswith("[") and not first_line.endswith("]")):
+        yield from parse(text, faults)
+        return
     start, number, content = 0, 0, text.content
     while start < len(content) and not faults.overflowing:
         end = content.find("\n", start) + 1 or len(content)
@@ -46,7 +59,7 @@ def read_trace(text: Text, running: Collection[ChainKey] = ()) -> Iterator[Arriv
     """Arrivals as they are read. After a fault it only reads on, to report all faults at once."""
     faults, latest, count = Faults(), -math.inf, 0
     in_use_until = dict.fromkeys(running, math.inf)
-    for document in _lines(text, faults):
+    for document in _requests(text, faults):
         if (line := validate(TraceLine, document, faults)) is None:
             continue
         departure, key = math.inf if line.depart is None else line.depart, line.chain.key

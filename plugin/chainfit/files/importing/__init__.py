@@ -1,0 +1,1 @@
+"""Turns Deployments and StatefulSets into a ServiceChain with the same pods."""
