@@ -29,6 +29,11 @@ rules:
   # What they become
   - {apiGroups: [apps], resources: [deployments], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [services, configmaps], verbs: [get, list, watch, create, patch, delete]}
+  # Draining a pod's connections before it stops, which changes one of its labels.
+  - {apiGroups: [""], resources: [pods], verbs: [patch]}
+  # Making evictions wait until an instance has moved.
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [create, patch, delete]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets/status], verbs: [patch]}
   # Releasing nodes and bringing them back. Not needed if nothing ever consolidates.
   - {apiGroups: [""], resources: [nodes], verbs: [get, patch]}
 ---

@@ -13,11 +13,11 @@ from chainfit.model.quantity import SECOND
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit_adapters.kubernetes.changing import node_labels
-from chainfit_adapters.kubernetes.changing.change import Change
 from chainfit_adapters.kubernetes.changing.locks import Locks
 from chainfit_adapters.kubernetes.changing.moves import move
 from chainfit_adapters.kubernetes.changing.removal import remove_all_but
 from chainfit_adapters.kubernetes.changing.rollout import Rollouts
+from chainfit_adapters.kubernetes.changing.transaction import Transaction
 from chainfit_adapters.kubernetes.client.api import Api
 from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.objects import Object
@@ -36,7 +36,8 @@ def connect(source: Source, settings: Settings) -> "KubernetesAdapter":
 class KubernetesAdapter:
     def __init__(self, connection: Connection, namespace: str, settings: Settings) -> None:
         self.api = Api(connection, settings.kubernetes.request_timeout / SECOND)
-        self.namespace, self._settings = namespace, settings
+        self.namespace = namespace
+        self._settings = settings
         self._locks = Locks()
 
     def observe(self) -> Snapshot:
@@ -47,8 +48,8 @@ class KubernetesAdapter:
         return with_measured_load(snapshot, self._settings.load, metrics, answers)
 
     def _rollouts(self, key: ChainKey, progress: Progress) -> Rollouts:
-        namespace = key.namespace or self.namespace
-        return Rollouts(self.api, namespace, self._settings.kubernetes, progress)
+        chain = ChainKey(key.namespace or self.namespace, key.name)
+        return Rollouts(self.api, chain, self._settings.kubernetes, progress)
 
     def apply(
         self,
@@ -60,11 +61,10 @@ class KubernetesAdapter:
         """`owner` is an owner reference for all objects but those of shared instances."""
         rollouts = self._rollouts(placement.key, progress)
         placement = replace(placement, chain=placement.chain.in_namespace(rollouts.namespace))
-        Change(placement, owner, rollouts).carry_out(self._locks)
+        Transaction(rollouts, self._locks, owner).apply(placement)
 
     def delete(self, key: ChainKey, progress: Progress = silent) -> bool:
-        rollouts = self._rollouts(key, progress)
-        return remove_all_but((), key.name, rollouts, self._locks)
+        return remove_all_but((), self._rollouts(key, progress), self._locks)
 
     def migrate(
         self,

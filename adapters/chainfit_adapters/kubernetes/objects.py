@@ -23,6 +23,7 @@ INSTANCES = "chainfit.io/instances"
 SHARED = "chainfit.io/shared"
 RELEASED = "chainfit.io/released"
 DRAINED = "chainfit.io/drained"
+SOURCE = "chainfit.io/source"
 
 DRAINING = "draining"
 """The role of a pod that is about to stop, and must get no new connections."""
@@ -36,6 +37,8 @@ NONE = "none"
 REVISION = "chainfit.io/revision"
 ADMITTED = "chainfit.io/admitted"
 MOVED_AT = "chainfit.io/moved-at"
+DRAINING_SINCE = "chainfit.io/draining-since"
+STOP_HOOK = "chainfit.io/stop-hook"
 
 API_VERSIONS = {"ConfigMap": "v1", "Service": "v1", "Deployment": "apps/v1"}
 """The kinds that chainfit makes."""
@@ -54,6 +57,10 @@ def make(kind: str, namespace: str, name: str, labels: dict[str, str], **body: A
 
 def identity(item: Object) -> Identity:
     return item["kind"], item["metadata"]["name"]
+
+
+def name_of(item: Object) -> str:
+    return str(item["metadata"]["name"])
 
 
 def labels_of(item: Object) -> dict[str, str]:

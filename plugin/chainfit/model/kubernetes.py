@@ -174,6 +174,10 @@ class KubernetesSettings(Document):
     schedule_timeout: Duration = Field(
         15 * SECOND, description="How long a pod may be refused before a change is undone."
     )
+    eviction_timeout: Duration = Field(
+        180 * SECOND,
+        description="How long an eviction waits for a move that does not come. 0 holds none.",
+    )
     request_timeout: Timeout = Field(
         30 * SECOND, description="How long one call to the API server may take."
     )

@@ -109,6 +109,8 @@ class Cluster:
     def reset(self):
         """No nodes and no workloads, and a new namespace for what comes next."""
         self.kubelet.stalled.clear()
+        self.kubelet.refusing.clear()
+        self.kubelet.gives_addresses = False
         self.kubelet.listeners.clear()
         for name in ("default", *self._namespaces):
             eventually(partial(self._emptied, name))

@@ -21,6 +21,7 @@ from chainfit_adapters.kubernetes.objects import condition, holds, is_terminatin
 from chainfit_adapters.transfer import ApiError
 
 MERGE = "application/strategic-merge-patch+json"
+REJECTION = "Pod Resources cannot be allocated with Topology locality"
 
 
 class FakeKubelet(threading.Thread):
@@ -29,6 +30,10 @@ class FakeKubelet(threading.Thread):
         self.api = Api(Connection(kubeconfig, None), timeout=30)
         self.stalled = set()
         """Nodes on which no further pod turns Ready."""
+        self.refusing = set()
+        """Nodes that reject every new pod at admission."""
+        self.gives_addresses = False
+        """Whether pods get an address. Only those that have one are drained, which takes time."""
         self.listeners = []
         """Each is called with the type and the pod of every event, in the server's order."""
         self._stopping = threading.Event()
@@ -82,13 +87,16 @@ class FakeKubelet(threading.Thread):
     def _next_status(self, pod):
         if pod["status"]["phase"] in ("Succeeded", "Failed") or holds(pod, "Ready"):
             return None
+        if pod["spec"]["nodeName"] in self.refusing:
+            return {"phase": "Failed", "reason": "TopologyAffinityError", "message": REJECTION}
         broken = any("never-ready" in container["image"] for container in pod["spec"]["containers"])
         ready = str(not broken and pod["spec"]["nodeName"] not in self.stalled)
         if condition(pod, "Ready").get("status") == ready:
             return None
         report = {"status": ready, "lastTransitionTime": timestamp(time.time())}
         conditions = [{"type": kind, **report} for kind in ("ContainersReady", "Ready")]
-        return {"phase": "Running", "conditions": conditions}
+        address = {"podIP": "192.0.2.1"} if self.gives_addresses else {}
+        return {"phase": "Running", "conditions": conditions, **address}
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import subprocess
 from contextlib import contextmanager
 
 from chainfit import executor
+from chainfit.model.plan import Migration
 from chainfit.model.settings import Settings
 from chainfit.planner import plan
 from tests.adapters.kubernetes import samples
@@ -36,6 +37,14 @@ def applied(cluster, subject):
 
 def hosts_of(placement):
     return {instance.name: instance.host for instance in placement.instances}
+
+
+def move_of(placement, name):
+    """To the other of the nodes n1 and n2."""
+    instance = placement.instance(name)
+    (target,) = {"n1", "n2"} - {instance.host}
+    moved = placement.with_instance(instance._replace(host=target))
+    return Migration(placement.key, name, instance.host, target, (moved,))
 
 
 def written(folder, *documents):

@@ -1,21 +1,33 @@
 """Waiting for pods to come and go."""
 
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
-from chainfit.adapter import Progress
-from chainfit.errors import PlatformError, StalePlanError
+from chainfit.adapter import HostRefusedError, Progress
+from chainfit.errors import PlatformError
+from chainfit.model.chain import ChainKey
 from chainfit.model.kubernetes import KubernetesSettings
 from chainfit.model.quantity import SECOND, show_duration
+from chainfit.model.snapshot import HostRefusal
 from chainfit_adapters.kubernetes import objects
+from chainfit_adapters.kubernetes.changing.pods import (
+    current_pods,
+    has_ended,
+    instance_of,
+    is_running,
+    outdated_pods,
+    pods_of,
+)
 from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, POD, Api, Kind
-from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.rendering.deployment import is_rolled_out, pin_of, revision_of
+from chainfit_adapters.kubernetes.objects import Object, name_of
+from chainfit_adapters.kubernetes.observing.refusals import PodRefusal, refusal_of
+from chainfit_adapters.kubernetes.rendering.deployment import is_rolled_out, pin_of
 from chainfit_adapters.transfer import ApiError
 
 _NAMES_A_CALL = 50
-_LONGEST_PAUSE = 2.0
-_LEAST_TIME_TO_UNDO = 60 * SECOND
+_FIRST_PAUSE = 0.03
+_LONGEST_PAUSE = 1.0
+_LEAST_TIME_TO_GO_BACK = 60 * SECOND
 _KUBELET_SLACK = 10
 """Seconds past its deadline after which a terminating pod is taken to be on a dead node."""
 
@@ -24,13 +36,10 @@ class NotReadyError(PlatformError):
     """A pod did not come up."""
 
 
-class NoRoomError(NotReadyError, StalePlanError):
-    """The scheduler refuses a pod its node."""
-
-
 def _ticks(seconds: float) -> Iterator[None]:
     """Often at first, and once more when the time is up."""
-    deadline, pause = time.monotonic() + seconds, 0.03
+    deadline = time.monotonic() + seconds
+    pause = _FIRST_PAUSE
     yield
     while (left := deadline - time.monotonic()) > 0:
         time.sleep(min(pause, left))
@@ -38,20 +47,27 @@ def _ticks(seconds: float) -> Iterator[None]:
         yield
 
 
+def _is_temporary(error: ApiError) -> bool:
+    return error.passing or (error.status or 0) >= 500
+
+
 class Rollouts:
-    """Those of one namespace. An API server that is away for a while fails no wait."""
+    """The rollouts of one chain. An API server that is away for a while fails no wait."""
 
     def __init__(
-        self, api: Api, namespace: str, settings: KubernetesSettings, progress: Progress
+        self, api: Api, chain: ChainKey, settings: KubernetesSettings, progress: Progress
     ) -> None:
-        self.api, self.namespace, self.progress = api, namespace, progress
-        self._settings = settings
+        self.api = api
+        self.chain = chain
+        self.namespace = chain.namespace
+        self.settings = settings
+        self.progress = progress
 
     def patient(self) -> "Rollouts":
-        """For undoing, which a timeout chosen to fail fast must not cut short."""
-        timeout = max(self._settings.ready_timeout, _LEAST_TIME_TO_UNDO)
-        settings = self._settings.model_copy(update={"ready_timeout": timeout})
-        return Rollouts(self.api, self.namespace, settings, self.progress)
+        """For going back, which a timeout that was chosen to fail fast must not cut short."""
+        timeout = max(self.settings.ready_timeout, _LEAST_TIME_TO_GO_BACK)
+        settings = self.settings.model_copy(update={"ready_timeout": timeout})
+        return Rollouts(self.api, self.chain, settings, self.progress)
 
     def _of(self, kind: Kind, instances: Collection[str]) -> Iterator[Object]:
         names = sorted(instances)
@@ -61,109 +77,126 @@ class Rollouts:
             yield from self.api.items(kind, self.namespace, labelSelector=selector)
 
     def pods(self, instances: Collection[str]) -> list[Object]:
-        found = self._of(POD, instances)
-        return [pod for pod in found if pod["status"].get("phase") not in ("Succeeded", "Failed")]
+        return list(self._of(POD, instances))
 
-    def await_ready(self, instances: Collection[str]) -> None:
-        """Until each has one pod, of its present template, and that is ready."""
-        pending, refused_since = set(instances), dict[str, float]()
-        reason = ""
-        for _ in _ticks(self._settings.ready_timeout / SECOND):
+    def poll_pods(self, instances: Collection[str], seconds: float) -> Iterator[list[Object]]:
+        """The pods of these instances, again and again until the time is up."""
+        for _ in _ticks(seconds):
             try:
-                late = self._late(pending)
-                if not late:
-                    return
-                if (pending := set(late)) and not reason:
-                    self.progress(f"waiting for {', '.join(sorted(pending))}")
-                pods = self.pods(pending)
+                yield self.pods(instances)
             except ApiError as error:
-                if not error.passing:
+                if not _is_temporary(error):
+                    raise
+
+    def await_ready(
+        self,
+        deployments: Sequence[Object],
+        earlier_pods: Sequence[Object],
+        edited: Collection[str] = (),
+    ) -> None:
+        """Until each Deployment has a ready pod of its revision on its node.
+
+        Those of `earlier_pods` that have failed belong to an earlier attempt, and are ignored. The
+        `edited` instances have a pod that only looks current, so their whole rollout is awaited.
+        """
+        ignored = {name_of(pod) for pod in earlier_pods if has_ended(pod)}
+        pending = list(deployments)
+        refused_since: dict[str, float] = {}
+        reason = ""
+        for _ in _ticks(self.settings.ready_timeout / SECOND):
+            names = set(map(name_of, pending))
+            try:
+                live = {name_of(item): item for item in self._of(DEPLOYMENT, names)}
+                pods = [pod for pod in self.pods(names) if name_of(pod) not in ignored]
+            except ApiError as error:
+                if not _is_temporary(error):
                     raise
                 reason = str(error)
                 continue
-            for name, live in late.items():
-                newest = _newest_pod(live, pods)
-                reason = f"{name} on {pin_of(live)}: {_what_holds_up(newest)}"
-                if refusal := _refusal(live, newest):
-                    waited = time.monotonic() - refused_since.setdefault(name, time.monotonic())
-                    if waited >= self._settings.schedule_timeout / SECOND:
-                        raise refusal
-                    reason = str(refusal)
-                else:
-                    refused_since.pop(name, None)
+            if gone := names - live.keys():
+                raise NotReadyError(f"the Deployment {min(gone)} was deleted meanwhile")
+            pending = [
+                item
+                for item in pending
+                if not is_running(item, pods)
+                or (name_of(item) in edited and not is_rolled_out(live[name_of(item)]))
+            ]
+            if not pending:
+                return
+            if not reason:
+                self.progress(f"waiting for {', '.join(map(name_of, pending))}")
+            for item in pending:
+                reason = self._check_progress(item, live[name_of(item)], pods, refused_since)
         raise NotReadyError(
-            f"not ready after {show_duration(self._settings.ready_timeout)}: {reason}"
+            f"not ready after {show_duration(self.settings.ready_timeout)}: {reason}"
         )
 
-    def _late(self, instances: set[str]) -> dict[str, Object]:
-        found = {item["metadata"]["name"]: item for item in self._of(DEPLOYMENT, instances)}
-        if gone := instances - found.keys():
-            raise NotReadyError(f"the Deployment {min(gone)} was deleted meanwhile")
-        return {name: live for name, live in found.items() if not is_rolled_out(live)}
+    def _check_progress(
+        self, wanted: Object, live: Object, pods: list[Object], refused_since: dict[str, float]
+    ) -> str:
+        """Says what the instance waits for. Raises if waiting is unlikely to help."""
+        name = name_of(wanted)
+        current = current_pods(wanted, pods)
+        refusals = filter(None, map(refusal_of, current))
+        refusal = max(refusals, key=lambda found: found.final, default=None)
+        error: PlatformError
+        if refusal:
+            error = self._host_refused(wanted, refusal)
+            if refusal.final:
+                raise error
+        elif not current and objects.holds(live, "ReplicaFailure"):
+            cause = objects.condition(live, "ReplicaFailure").get("message")
+            error = NotReadyError(f"{name} cannot have a pod: {cause}")
+        else:
+            refused_since.pop(name, None)
+            return f"{name} on {pin_of(wanted)}: {_what_holds_up(current)}"
+        # A former pod that is still stopping may hold the room, the port or the quota.
+        if any(map(_is_stopping, pods_of(wanted, pods))):
+            refused_since.pop(name, None)
+        else:
+            waited = time.monotonic() - refused_since.setdefault(name, time.monotonic())
+            if waited >= self.settings.schedule_timeout / SECOND:
+                raise error
+        return str(error)
 
-    def await_departures(self, removed: Collection[str], replaced: Collection[str] = ()) -> None:
+    def _host_refused(self, wanted: Object, refusal: PodRefusal) -> HostRefusedError:
+        host = pin_of(wanted) or ""
+        function = objects.labels_of(wanted)[objects.FUNCTION]
+        return HostRefusedError(
+            f"{host} does not take {name_of(wanted)}: {refusal.message}",
+            [HostRefusal(self.chain, function, host, refusal.message)],
+        )
+
+    def await_departures(
+        self, removed: Collection[str] = (), replaced: Sequence[Object] = ()
+    ) -> None:
         """Until the pods of `removed` and the former pods of `replaced` have given up their room.
 
         Running out of time is no failure: what lingers is counted as foreign usage.
         """
-        for _ in _ticks(self._settings.ready_timeout / SECOND):
-            try:
-                pods = self.pods({*removed, *replaced})
-            except ApiError as error:
-                if not error.passing:
-                    raise
-                continue
-            if not any(_is_leaving(pod, removed) for pod in pods):
-                return
+        names = {*removed, *map(name_of, replaced)}
+        stopping = True
+        while stopping:  # A pod's grace period may be longer than the timeout.
+            stopping = False
+            for pods in self.poll_pods(names, self.settings.ready_timeout / SECOND):
+                leaving = [p for p in pods if instance_of(p) in removed and not has_ended(p)]
+                leaving += [pod for item in replaced for pod in outdated_pods(item, pods)]
+                stopping = any(map(_is_stopping, leaving))
+                if not stopping and all(map(objects.is_terminating, leaving)):
+                    return
         self.progress("some pods are still terminating")
 
 
-def instance_of(pod: Object) -> str:
-    return objects.labels_of(pod)[objects.INSTANCE]
+def _is_stopping(pod: Object) -> bool:
+    """Whether it is terminating, and its kubelet can still be expected to finish that."""
+    deadline = pod["metadata"].get("deletionTimestamp")
+    return bool(deadline) and time.time() < objects.seconds(deadline) + _KUBELET_SLACK
 
 
-def _is_leaving(pod: Object, removed: Collection[str]) -> bool:
-    if deadline := pod["metadata"].get("deletionTimestamp"):
-        return time.time() < objects.seconds(deadline) + _KUBELET_SLACK
-    return instance_of(pod) in removed
-
-
-def pods_of(live: Object, pods: list[Object]) -> list[Object]:
-    """Those that differ from the Deployment's present template in the pin at most."""
-    return [
-        pod
-        for pod in pods
-        if instance_of(pod) == live["metadata"]["name"]
-        and objects.annotations_of(pod).get(objects.REVISION) == revision_of(live)
-        and not objects.is_terminating(pod)
-    ]
-
-
-def _newest_pod(live: Object, pods: list[Object]) -> Object | None:
-    pinned = (p for p in pods_of(live, pods) if pin_of({"spec": {"template": p}}) == pin_of(live))
-    return max(pinned, key=lambda pod: pod["metadata"]["creationTimestamp"], default=None)
-
-
-def _refusal(live: Object, pod: Object | None) -> NotReadyError | None:
-    """What waiting is unlikely to cure."""
-    name = live["metadata"]["name"]
-    if pod is None:
-        if objects.holds(live, "ReplicaFailure"):
-            cause = objects.condition(live, "ReplicaFailure").get("message")
-            return NotReadyError(f"{name} cannot have a pod: {cause}")
-        return None
-    verdict = objects.condition(pod, "PodScheduled")
-    if verdict.get("reason") != "Unschedulable" or pod["status"].get("nominatedNodeName"):
-        return None
-    message = verdict.get("message", "")
-    if "volume" in message.lower() or "resourceclaim" in message.lower():
-        return None  # storage may yet be provisioned, and another plan would not help
-    return NoRoomError(f"{pin_of(live)} does not take {name}: {message}")
-
-
-def _what_holds_up(pod: Object | None) -> str:
-    if pod is None:
+def _what_holds_up(pods: list[Object]) -> str:
+    if not pods:
         return "it has no pod yet"
+    pod = pods[-1]
     status = pod["status"]
     for entry in (*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ())):
         if waiting := entry.get("state", {}).get("waiting"):

@@ -1,11 +1,11 @@
 """Writing one object, so that it ends up exactly as wanted whoever wrote it before."""
 
 from copy import deepcopy
+from http import HTTPStatus
 
 from chainfit_adapters.kubernetes.client.api import Api
 from chainfit_adapters.kubernetes.objects import (
     ADMITTED,
-    FORMER,
     MANAGER,
     MOVED_AT,
     RECORD,
@@ -13,17 +13,15 @@ from chainfit_adapters.kubernetes.objects import (
     annotate,
     annotations_of,
     labels_of,
-    make,
 )
-from chainfit_adapters.kubernetes.rendering.deployment import as_admitted, pin, runs_as
-from chainfit_adapters.kubernetes.rendering.manifests import acts_as, is_headless
+from chainfit_adapters.kubernetes.rendering.deployment import as_admitted, rollout_of, runs_as
+from chainfit_adapters.kubernetes.rendering.manifests import acts_as
 from chainfit_adapters.transfer import ApiError
 
 _FORMER_WRITERS = frozenset(
     [MANAGER, "before-first-apply", "kubectl"]
     + [f"kubectl-{verb}" for verb in ("client-side-apply", "create", "edit", "patch", "set")]
 )
-_RESTARTED_AT = "kubectl.kubernetes.io/restartedAt"
 _ATTEMPTS = 5
 
 
@@ -31,18 +29,28 @@ def is_current(live: Object, wanted: Object) -> bool:
     owners = wanted["metadata"].get("ownerReferences")
     return (
         acts_as(live, wanted)
+        and _details(live) == _details(wanted)
         and labels_of(wanted).items() <= labels_of(live).items()
         and annotations_of(live).get(RECORD) == annotations_of(wanted).get(RECORD)
         and owners in (None, live["metadata"].get("ownerReferences"))
     )
 
 
+def _details(item: Object) -> object:
+    """What is brought up to date with any change, although a difference in it is not drift."""
+    if item["kind"] == "Deployment":
+        return rollout_of(item)
+    return item.get("spec", {}).get("selector")
+
+
 def write(api: Api, wanted: Object, live: Object | None) -> Object:
+    if live and wanted["kind"] == "Deployment":
+        live = _without_outdated_hooks(api, live, wanted)
     if live:
         _take_over(api, live)
         wanted = deepcopy(wanted)
         if moved_at := annotations_of(live).get(MOVED_AT):
-            annotate(wanted, MOVED_AT, moved_at)
+            annotate(wanted, MOVED_AT, annotations_of(wanted).get(MOVED_AT, moved_at))
         if owners := live["metadata"].get("ownerReferences"):
             wanted["metadata"].setdefault("ownerReferences", owners)
         if live.get("spec", {}).get("paused"):  # only a field that is stated is taken over
@@ -51,6 +59,29 @@ def write(api: Api, wanted: Object, live: Object | None) -> Object:
     if wanted["kind"] == "Deployment" and not runs_as(written, wanted):
         return api.merge(written, {"metadata": {"annotations": {ADMITTED: as_admitted(written)}}})
     return written
+
+
+def _without_outdated_hooks(api: Api, live: Object, wanted: Object) -> Object:
+    """Removes the preStop hooks that `wanted` lacks or has in another form.
+
+    Server-side apply would leave an empty handler behind, which is invalid. The Deployment is
+    paused until the apply that follows, so that the two writes start one rollout.
+    """
+
+    def handlers(container: Object) -> set[str]:
+        return set((container.get("lifecycle") or {}).get("preStop") or ())
+
+    staying = {c["name"]: handlers(c) for c in wanted["spec"]["template"]["spec"]["containers"]}
+    containers = deepcopy(live["spec"]["template"]["spec"]["containers"])
+    outdated = [c for c in containers if handlers(c) - staying.get(c["name"], handlers(c))]
+    if not outdated:
+        return live
+    for container in outdated:
+        del container["lifecycle"]["preStop"]
+        if not container["lifecycle"]:
+            del container["lifecycle"]
+    changes = {"paused": True, "template": {"spec": {"containers": containers}}}
+    return api.merge(live, {"spec": changes})
 
 
 def _take_over(api: Api, live: Object) -> None:
@@ -74,7 +105,7 @@ def _take_over(api: Api, live: Object) -> None:
             api.merge(live, {"metadata": metadata})
             return
         except ApiError as error:
-            if error.status != 409 or attempt == _ATTEMPTS:
+            if error.status != HTTPStatus.CONFLICT or attempt == _ATTEMPTS:
                 raise
         live = api.refreshed(live) or {"metadata": {}}
 
@@ -84,31 +115,6 @@ def _unite(fields: Object, more: Object) -> None:
         _unite(fields.setdefault(key, {}), inner)
 
 
-def set_route(api: Api, live: Object, chain: str, source: Object) -> None:
+def set_route(api: Api, live: Object, chain: str, wanted: Object) -> Object:
     """Only this chain's, as another process may be writing its own."""
-    api.merge(live, {"data": {chain: source.get("data", {}).get(chain)}})
-
-
-def as_it_was(live: Object) -> Object:
-    """What to apply to bring `live` back, without the parts that the platform keeps by itself."""
-    metadata = live["metadata"]
-    body = deepcopy({field: live[field] for field in ("spec", "data") if field in live})
-    if live["kind"] == "Service":
-        kept = ("selector", "ports", *(["clusterIP"] if is_headless(live) else []))
-        body["spec"] = {field: value for field, value in body["spec"].items() if field in kept}
-    elif live["kind"] == "Deployment":
-        # Were this ours, the next apply would drop it and so restart the pod.
-        annotations_of(body["spec"]["template"]).pop(_RESTARTED_AT, None)
-    former = make(live["kind"], metadata["namespace"], metadata["name"], labels_of(live), **body)
-    for key in annotations_of(live).keys() & {RECORD, FORMER, ADMITTED}:
-        annotate(former, key, annotations_of(live)[key])
-    return former
-
-
-def repin(api: Api, live: Object, host: str, moved_at: str | None) -> Object:
-    """Changes nothing else in the template, so going back finds the old pod still wanted."""
-    changes = {
-        "metadata": {"uid": live["metadata"]["uid"], "annotations": {MOVED_AT: moved_at}},
-        "spec": {"template": {"spec": {"affinity": pin(host)}}},
-    }
-    return api.merge(live, changes)
+    return api.merge(live, {"data": {chain: wanted["data"][chain]}})

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from chainfit.adapter import Progress, silent
@@ -13,6 +14,7 @@ from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.adapter import KubernetesAdapter
+from chainfit_adapters.kubernetes.changing.evictions import EvictionGuard
 from chainfit_adapters.kubernetes.client.api import BUDGET, MADE, NODE, OLD_BUDGET, POD, Api
 from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.client.reflector import Reflector
@@ -56,13 +58,14 @@ class WatchedAdapter(KubernetesAdapter):
         self._objects_of = {
             name: Reflector(reader, (kind,), _kept, changed, labelSelector=objects.OURS)
             for name, kind in MADE.items()
-        } | {BUDGET.name: Reflector(reader, (BUDGET, OLD_BUDGET), _kept, changed)}
+        } | {BUDGET.name: Reflector(reader, (BUDGET, OLD_BUDGET), _foreign, changed)}
         self._reflectors: dict[str, Reflector[Any]] = {
             NODE.name: self._nodes,
             POD.name: self._pods,
             **self._objects_of,
         }
         self._optional = OptionalWatches(reader, changed)
+        self._evictions = EvictionGuard(connection, settings.kubernetes, check)
         self.refresh()
 
     def _node(self, item: Object) -> _Node:
@@ -72,7 +75,7 @@ class WatchedAdapter(KubernetesAdapter):
 
     def _changed(self, before: object, after: object) -> None:
         self._changes = object()
-        self._wake(urgent=False)
+        self._wake(urgent=_is_draining(after) and not _is_draining(before))
 
     def _wrote(self, kind: str, item: Object | None, deleted: bool) -> None:
         if reflector := self._reflectors.get(kind):
@@ -130,6 +133,9 @@ class WatchedAdapter(KubernetesAdapter):
         owner = owner or owner_of(placement)
         super().apply(placement, progress, owner=owner)
 
+    def hold_evictions(self, placements: Iterable[Placement], hosts: Iterable[str]) -> None:
+        self._evictions.hold(placements, hosts)
+
     def resources(self, namespace: str | None) -> Resources:
         resources = Resources(self.api, self._reader, self._wake, namespace)
         self._reflectors[resources.reflector.kind.name] = resources.reflector
@@ -143,11 +149,21 @@ class WatchedAdapter(KubernetesAdapter):
         for reflector in self._reflectors.values():
             reflector.stop()
         self._optional.stop()
+        self._evictions.close()
 
 
 def _pod(item: Object) -> tuple[str, Pod] | None:
     pod = read_pod(item)
     return (objects.labels_of(item).get(objects.INSTANCE, ""), pod) if pod else None
+
+
+def _is_draining(cached: object) -> bool:
+    return isinstance(cached, _Node) and cached.host.draining
+
+
+def _foreign(budget: Object) -> Object | None:
+    """Our own budgets change with every renewal, and are no input to a plan."""
+    return None if objects.is_ours(budget) else _kept(budget)
 
 
 def _kept(item: Object) -> Object:

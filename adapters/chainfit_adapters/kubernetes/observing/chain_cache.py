@@ -25,6 +25,7 @@ class ChainCache:
             [namespace.pods.get(name) for name in names],
             namespace.shared_by(chain),
             namespace.budgets,
+            namespace.draining_hosts if namespace.budgets else None,
         )
         known = self._known.get(recorded.key)
         if known is None or known[0] != inputs:

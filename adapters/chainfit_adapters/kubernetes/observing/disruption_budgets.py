@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from chainfit_adapters.kubernetes.objects import Object
+from chainfit_adapters.kubernetes.objects import Object, is_ours
 from chainfit_adapters.kubernetes.scheduling.selectors import label_selector, selects
 
 
@@ -25,6 +25,6 @@ def _is_spent(budget: Object) -> bool:
 def hold_on(labels: Mapping[str, str], budgets: Iterable[Object]) -> str:
     """Why a pod with these labels may not be disturbed now, given its namespace's budgets."""
     for budget in budgets:
-        if _is_spent(budget) and covers(budget, labels):
+        if _is_spent(budget) and covers(budget, labels) and not is_ours(budget):
             return f"PodDisruptionBudget {budget['metadata']['name']} allows no disruption"
     return ""

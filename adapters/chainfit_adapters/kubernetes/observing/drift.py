@@ -15,6 +15,7 @@ from chainfit_adapters.kubernetes.objects import Object, identity, labels_of
 from chainfit_adapters.kubernetes.observing.disruption_budgets import hold_on
 from chainfit_adapters.kubernetes.observing.namespace import Namespace
 from chainfit_adapters.kubernetes.rendering.deployment import (
+    holds_old_pod,
     pin,
     pin_of,
     revision_of,
@@ -107,9 +108,12 @@ def _with_state(namespace: Namespace, instance: Instance, wanted: Object) -> Ins
         if pod and pod.ready and revision_of(live) == revision_of(wanted):
             return instance._replace(state="drifted", hold="its Deployment was edited")
         return _missing(instance)
+    hold = hold_on(labels_of(live["spec"]["template"]), namespace.budgets)
+    settled = pod and pod.ready and not holds_old_pod(live)
     return instance._replace(
-        state="waiting" if pod is None else "ready" if pod.ready else "starting",
-        hold=hold_on(labels_of(live["spec"]["template"]), namespace.budgets),
+        state="waiting" if pod is None else "ready" if settled else "starting",
+        # A move keeps the number of ready pods, and without it the drain would never end.
+        hold="" if instance.host in namespace.draining_hosts else hold,
     )
 
 

@@ -22,6 +22,7 @@ class Namespace:
         self.live: dict[Identity, Object] = {}
         """chainfit's own objects, as the server has them."""
         self.budgets: list[Object] = []
+        self.draining_hosts: frozenset[str] = frozenset()
         """The PodDisruptionBudgets, whoever made them."""
         self.pods: dict[str, list[Pod]] = defaultdict(list)
         """chainfit's bound pods, by the name of their instance."""

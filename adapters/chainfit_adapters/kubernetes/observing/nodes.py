@@ -17,14 +17,33 @@ MARKED = "marked"
 """Values of the label on a released node: whether the cordon is ours too."""
 
 _CORDON_TAINT = "node.kubernetes.io/unschedulable"
+_REMOVAL_TAINTS = frozenset(
+    ["ToBeDeletedByClusterAutoscaler", "karpenter.sh/disrupted", "karpenter.sh/disruption"]
+)
+_REBOOT_ANNOTATION = "weave.works/kured-reboot-in-progress"
 
 
 def is_cordoned(node: Object) -> bool:
     return (node.get("spec") or {}).get("unschedulable") is True
 
 
+def _is_claimed_by_a_tool(node: Object) -> bool:
+    """Whether an autoscaler or an upgrade tool says that it is removing or rebooting the node."""
+    taints = {taint["key"] for taint in (node.get("spec") or {}).get("taints") or ()}
+    return bool(taints & _REMOVAL_TAINTS or _REBOOT_ANNOTATION in objects.annotations_of(node))
+
+
+def is_being_drained(node: Object) -> bool:
+    """By someone else. An eviction cannot be seen, but every drain begins by closing the node."""
+    marks = valid_marks(node)
+    our_cordon = objects.DRAINED in marks or marks.get(objects.RELEASED) == CORDONED
+    return _is_claimed_by_a_tool(node) or (is_cordoned(node) and not our_cordon)
+
+
 def valid_marks(node: Object) -> dict[str, str]:
-    """Our labels, less those that claim a cordon which someone has since lifted or set anew."""
+    """Our labels, less those that claim a cordon which someone has since lifted or taken over."""
+    if _is_claimed_by_a_tool(node):
+        return {}
     marks = {
         k: v for k, v in objects.labels_of(node).items() if k in (objects.RELEASED, objects.DRAINED)
     }
@@ -47,6 +66,7 @@ def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
     ready = not report or objects.holds(node, "Ready")
     since = None if ready else report.get("lastTransitionTime")
     cordoned = is_cordoned(node)
+    draining = is_being_drained(node)
     mark = valid_marks(node).get(objects.RELEASED)
     down = bool(since) and now - objects.seconds(since) >= settings.down_after / SECOND
     usable = ready and not objects.is_terminating(node)
@@ -60,7 +80,8 @@ def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
             for taint in spec.get("taints") or ()
             if taint["key"] != _CORDON_TAINT  # That taint only mirrors the cordon.
         ),
-        schedulable=usable and not cordoned,
+        schedulable=usable and not (cordoned or draining),
+        draining=draining,
         down=down,
         not_ready=not (ready or down),
         # Lifting our mark would not bring back a node that is off or that someone else has closed.

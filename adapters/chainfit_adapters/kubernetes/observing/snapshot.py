@@ -86,7 +86,7 @@ class Cluster:
                 self.add_pod(key, labels_of(item).get(INSTANCE, ""), pod)
         elif kind == "Node":
             self.add_host(read_node(item, self._settings, self._now))
-        elif kind == "PodDisruptionBudget":
+        elif kind == "PodDisruptionBudget" and not is_ours(item):
             self._namespace(namespace).budgets.append(item)
         elif kind in OPTIONAL_KIND_NAMES:
             self._optional[kind].append(item)
@@ -105,7 +105,9 @@ class Cluster:
     def snapshot(self, complete: bool, warnings: Iterable[str] = ()) -> Snapshot:
         warnings = [*warnings, *self._pods_without_node()]
         observed: list[ObservedChain] = []
+        draining = frozenset(name for name, host in self._hosts.items() if host.draining)
         for _, namespace in sorted(self._namespaces.items()):
+            namespace.draining_hosts = draining
             for recorded in namespace.recorded():
                 with _reading(f"an object of chain {recorded.key}"):
                     observed.append(self._observe(namespace, recorded, complete))

@@ -1,5 +1,8 @@
 """The Deployment of one instance: how it is written, and what a live one says."""
 
+import math
+from copy import deepcopy
+
 import orjson
 
 from chainfit.model.kubernetes import MAIN_CONTAINER
@@ -12,6 +15,11 @@ from chainfit_adapters.kubernetes.requests import Amounts, pod_requests
 from chainfit_adapters.kubernetes.steering.interface import Steering
 
 _START = ("image", "command", "args")
+_SURGE = {"type": "RollingUpdate", "rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0}}
+# The type Recreate would wait for ever for a pod on a dead node to finish terminating.
+_STOP_FIRST = {"type": "RollingUpdate", "rollingUpdate": {"maxSurge": 0, "maxUnavailable": 1}}
+_PROGRESS_SECONDS = 600
+"""The default progress deadline. Kubernetes wants it to exceed minReadySeconds."""
 _REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
 
 
@@ -62,14 +70,36 @@ def deployment(steering: Steering, instance: Instance) -> Object:
         "replicas": 1,
         "revisionHistoryLimit": 1,
         "selector": {"matchLabels": {objects.INSTANCE: instance.name}},
-        "strategy": {
-            "type": "RollingUpdate",
-            "rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0},
-        },
         "template": _pod_template(steering, instance),
     }
     spec["template"]["spec"]["affinity"] = pin(instance.host)
-    return objects.make("Deployment", placement.key.namespace, instance.name, labels, spec=spec)
+    made = objects.make("Deployment", placement.key.namespace, instance.name, labels, spec=spec)
+    set_rollout(made, stops_first=instance.name in placement.recreated)
+    return made
+
+
+def set_rollout(item: Object, stops_first: bool, hold_seconds: float = 0) -> None:
+    """Says how the pod is replaced. None of this is in the template, so it restarts nothing.
+
+    The old pod outlasts its successor's turning ready by `hold_seconds`.
+    """
+    item["spec"]["strategy"] = deepcopy(_STOP_FIRST if stops_first else _SURGE)
+    if hold_seconds:
+        item["spec"]["minReadySeconds"] = math.ceil(hold_seconds)
+        item["spec"]["progressDeadlineSeconds"] = math.ceil(hold_seconds) + _PROGRESS_SECONDS
+
+
+def rollout_of(item: Object) -> object:
+    return item["spec"].get("strategy"), item["spec"].get("minReadySeconds", 0)
+
+
+def stops_first(item: Object) -> bool:
+    return bool(item["spec"].get("strategy") == _STOP_FIRST)
+
+
+def holds_old_pod(live: Object) -> bool:
+    """Whether a change has yet to drain the old pod and let it stop."""
+    return bool(live["spec"].get("minReadySeconds")) and not is_rolled_out(live)
 
 
 def pin(host: str) -> Object:
@@ -79,8 +109,12 @@ def pin(host: str) -> Object:
 
 
 def pin_of(item: Object) -> str | None:
+    return pin_of_pod(item["spec"].get("template") or {})
+
+
+def pin_of_pod(pod: Object) -> str | None:
     try:
-        affinity = item["spec"]["template"]["spec"]["affinity"]["nodeAffinity"]
+        affinity = pod["spec"]["affinity"]["nodeAffinity"]
         (term,) = affinity[_REQUIRED]["nodeSelectorTerms"]
         (field,) = term["matchFields"]
         (host,) = field["values"]
@@ -125,7 +159,7 @@ def runs_as(live: Object, wanted: Object) -> bool:
         revision_of(live) == revision_of(wanted)
         and live["spec"].get("replicas", 1) == 1
         and not live["spec"].get("paused")
-        and live["spec"].get("strategy") == wanted["spec"]["strategy"]
+        and live["spec"].get("strategy") in (_SURGE, _STOP_FIRST)
         and (
             _starts_as(live, wanted)
             or objects.annotations_of(live).get(ADMITTED) == as_admitted(live)

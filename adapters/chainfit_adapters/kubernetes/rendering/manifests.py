@@ -8,8 +8,10 @@ from chainfit.model.names import object_name
 from chainfit.model.placement import Placement
 from chainfit_adapters.kubernetes.objects import (
     FORMER,
+    INSTANCE,
     NONE,
     RECORD,
+    ROLE,
     Identity,
     Object,
     annotate,
@@ -83,7 +85,10 @@ def is_headless(service: Object) -> bool:
 def _steering_of(service: Object) -> object:
     spec = service["spec"]
     ports = {(p.get("protocol"), p["port"], p.get("targetPort")) for p in spec.get("ports") or ()}
-    return spec.get("selector"), ports, is_headless(service)
+    selector = dict(spec.get("selector") or {})
+    if INSTANCE in selector:  # Release 0.1.0 selected a single instance without its role.
+        selector.pop(ROLE, None)
+    return selector, ports, is_headless(service)
 
 
 def acts_as(live: Object, wanted: Object) -> bool:

@@ -12,6 +12,7 @@ import orjson
 from chainfit.errors import PlatformError
 from chainfit.model.names import digest, object_name
 from chainfit.model.placement import Instance, Placement
+from chainfit.model.quantity import SECOND
 from chainfit_adapters.kubernetes.objects import (
     FUNCTION,
     INSTANCE,
@@ -106,7 +107,10 @@ class ServiceSteering(Steering):
 
     @property
     def drain_seconds(self) -> float:
-        return DRAIN_SECONDS
+        options = self.placement.chain.spec.kubernetes
+        if options is None or options.drain_timeout is None:
+            return DRAIN_SECONDS
+        return options.drain_timeout / SECOND
 
     def _front_of(self, function: str) -> list[Instance]:
         return self._groups.get((function, "balancer")) or self._groups[function, "function"]
@@ -139,12 +143,13 @@ class ServiceSteering(Steering):
         return listening_ports(spec, stands_for.workload(spec))
 
     def _selector(self, hop: Hop) -> dict[str, str]:
+        """It always includes the role, which a draining pod loses."""
         first = hop.receivers[0]
         whole = len(hop.receivers) == len(self._groups[first.function, first.role])
         if whole and not any(receiver.shared for receiver in hop.receivers):
             return of_chain(self._chain) | {FUNCTION: first.function, ROLE: first.role}
         if len(hop.receivers) == 1:
-            return {INSTANCE: first.name}
+            return {INSTANCE: first.name, ROLE: first.role}
         raise PlatformError(
             f"no Service can select just these instances of {first.function} in "
             f"{self.placement.key}: {', '.join(receiver.name for receiver in hop.receivers)}"
