@@ -75,14 +75,16 @@ class HealthCheck:
             return HEALTHY
         causes = _summary([*_instance_causes(broken), *cut.values(), *shortfalls])
         if stopped := _stopped(placement, broken):
-            return Health("down", f"{some_of(stopped)}: no working instance; {causes}")
+            return Health(
+                "down", f"{causes}; {_subject(stopped, 'has', 'have')} no working instance"
+            )
         working = carrying(placement, broken, cut)
         needed = [i for i in placement.instances if not is_tap(placement, i)]
         if needed and not any(instance.name in working for instance in needed):
-            return Health("down", f"no way through the chain remains; {causes}")
+            return Health("down", f"{causes}; no way through the chain remains")
         if not shortfalls and _only_reserve_is_lost(placement, working):
-            return Health("degraded", f"it has its full capacity, but no reserve; {causes}", True)
-        return Health("degraded", "; ".join((*_reduced(placement, working), causes)))
+            return Health("degraded", f"{causes}; its reserve carries all the traffic", True)
+        return Health("degraded", "; ".join((causes, *_reduced(placement, working))))
 
     def _host_fault(self, name: str, lost: frozenset[str]) -> str:
         host = self._snapshot.substrate.host_named.get(name)
@@ -153,7 +155,11 @@ def _instance_causes(broken: dict[str, str]) -> Iterator[str]:
     for name, fault in broken.items():
         names_by_fault[fault].append(name)
     for fault, names in names_by_fault.items():
-        yield f"{some_of(names, _MOST_CAUSES)} {'is' if len(names) == 1 else 'are'} {fault}"
+        yield f"{_subject(names, 'is', 'are')} {fault}"
+
+
+def _subject(names: list[str], singular: str, plural: str) -> str:
+    return f"{some_of(names, _MOST_CAUSES)} {singular if len(names) == 1 else plural}"
 
 
 def _summary(causes: list[str]) -> str:
@@ -184,8 +190,8 @@ def _reduced(placement: Placement, working: set[str]) -> list[str]:
     for name, instances in _groups(placement).items():
         left = sum(instance.name in working for instance in instances)
         if left < len(instances):
-            shares.append(f"{left} of {len(instances)} for {name}")
-    return [f"instances that carry traffic: {some_of(shares, _MOST_CAUSES)}"] if shares else []
+            shares.append(f"{left} of {len(instances)} instances of {name}")
+    return [f"traffic passes {some_of(shares, _MOST_CAUSES)}"] if shares else []
 
 
 def _only_reserve_is_lost(placement: Placement, working: set[str]) -> bool:

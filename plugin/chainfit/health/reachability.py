@@ -25,25 +25,26 @@ def carrying(placement: Placement, broken: Collection[str], cut: Collection[Link
     group_of = {instance.name: (instance.role, instance.function) for instance in instances}
     taps = {instance.name for instance in instances if is_tap(placement, instance)}
 
-    def cut_off(hops: Iterable[tuple[str, str, Link]]) -> set[str]:
-        """Those that have lost every neighbour of some group. Neighbours come first in `hops`."""
+    def cut_off(hops: Iterable[tuple[str, str, Link]], useless: set[str]) -> set[str]:
+        """`useless`, and all that have lost every neighbour of some group."""
         neighbours: dict[str, dict[object, bool]] = defaultdict(dict)
         for neighbour, name, link in hops:
-            works = neighbour not in broken and link not in cut
+            works = neighbour not in useless and link not in cut
             works = works and all(neighbours[neighbour].values())
             group = group_of.get(neighbour)
             neighbours[name][group] = neighbours[name].get(group, False) or works
-        return {name for name, groups in neighbours.items() if not all(groups.values())}
+        return useless | {name for name, groups in neighbours.items() if not all(groups.values())}
 
     # The chain's own traffic does not depend on a tap, so links to and from one bind only the tap.
-    unreached = cut_off(
+    forwards = (
         (link.source, link.target, link)
         for link in placement.links
         if link.source not in taps or link.target in taps
     )
-    dead_ends = cut_off(
+    backwards = (
         (link.target, link.source, link)
         for link in reversed(placement.links)
         if link.target not in taps or link.source in taps
     )
-    return group_of.keys() - unreached - dead_ends - set(broken)
+    unreached = cut_off(forwards, set(broken))
+    return group_of.keys() - cut_off(backwards, unreached)

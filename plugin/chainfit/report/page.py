@@ -51,6 +51,8 @@ class ChainCard(NamedTuple):
     steps: list[StepRow]
     notes: tuple[str, ...] = ()
     style: str = ""
+    urgent: bool = False
+    """It is not healthy, or the plan alters it while it runs. Such chains are shown first."""
 
 
 class Moment:
@@ -58,11 +60,11 @@ class Moment:
 
     def __init__(self, snapshot: Snapshot, band: ScarceBand) -> None:
         self.snapshot = snapshot
-        self.check = HealthCheck(snapshot)
-        self.health = self.check.of_all()
+        check = HealthCheck(snapshot)
+        self.health = check.of_all()
         self.phi = snapshot.phi(band)
         self.resources = utilization.resource_totals(snapshot)
-        self.links = utilization.fullest_links(self.check.network)
+        self.links = utilization.fullest_links(check.network)
         self._scarce = {host.name for host in snapshot.scarce_hosts(band)}
 
     @cached_property
@@ -121,6 +123,7 @@ def _running_card(key: ChainKey, now: Moment) -> ChainCard:
         steps=[],
         notes=(health.reason,) if health.reason else (),
         style=health.state,
+        urgent=health.state != "healthy",
     )
 
 
@@ -134,7 +137,7 @@ def _plan_cards(plan: Plan) -> Iterator[ChainCard]:
             diff(plan.before.running[key], after, plan.before.platform, migrating=True)
         )
         summary = words.counted(len(steps), "move")
-        yield ChainCard(after, summary, _before_and_after(after, plan, steps), steps)
+        yield ChainCard(after, summary, _before_and_after(after, plan, steps), steps, urgent=True)
 
 
 def _decision_card(decision: Decision, plan: Plan) -> ChainCard:
@@ -147,7 +150,8 @@ def _decision_card(decision: Decision, plan: Plan) -> ChainCard:
         return ChainCard(placement, summary, drawings, [], decision.notes)
     steps = changes.step_rows(edit)
     notes = (changes.summary(edit), *decision.notes)
-    return ChainCard(placement, summary, _before_and_after(placement, plan, steps), steps, notes)
+    drawings = _before_and_after(placement, plan, steps)
+    return ChainCard(placement, summary, drawings, steps, notes, urgent=True)
 
 
 def _before_and_after(after: Placement, plan: Plan, steps: list[StepRow]) -> list[Drawing]:

@@ -12,7 +12,7 @@ from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
 
 NEARLY_FULL = 0.9
-_LINKS_SHOWN = 10
+_LINKS_SHOWN = 5
 
 
 class Usage(NamedTuple):

@@ -61,6 +61,7 @@ def test_a_node_is_down_only_after_the_grace():
     failed, then = node("n1", ready="Unknown"), seconds("2020-01-01T00:00:00Z")
     early, late = only_host(failed, now=then + 60), only_host(failed, now=then + 301)
     assert (early.schedulable, early.down, late.down) == (False, False, True)
+    assert (early.not_ready, late.not_ready) == (True, False)
 
 
 @pytest.mark.parametrize(

@@ -118,7 +118,7 @@ def test_the_rack_key_chooses_the_metadata_that_names_a_rack(cloud):
 def test_a_silent_host_is_closed_at_once_and_down_later(cloud, seconds, fields, options, down):
     script_hosts(cloud, h1=silent(seconds, **fields))
     host = read_hosts(cloud, **options).named["h1"].host
-    assert (host.schedulable, host.down) == (False, down)
+    assert (host.schedulable, host.down, host.not_ready) == (False, down, not down)
 
 
 @pytest.mark.parametrize("entry", [server("ERROR"), server("SHELVED"), server("ACTIVE", vcpus=2)])

@@ -6,13 +6,14 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from random import Random
 
 import pytest
 
 from chainfit import Settings, consolidate, plan
 from chainfit.report.page import plan_page, status_page
-from tests.builders import chain, cluster, function, host
+from tests.builders import chain, cluster, function, host, running
 from tests.cases import lightly_used
 
 pytestmark = pytest.mark.lab
@@ -31,8 +32,10 @@ document.body.dataset.seen = JSON.stringify({
   height: document.documentElement.scrollHeight,
   bars: all(".racks .bar").length, scarce: all(".racks .bar.scarce").length,
   firstBar: [widths(".racks .bar")[0], widths(".racks .others")[0]],
-  boxes: all("svg g").length, curves: all("svg path").length, moves: all(".moves tr").length,
-  spilling: all("details[open] svg text").filter(e => e.getBBox().width > 132).length,
+  boxes: all("svg .box").length, curves: all("svg path").length, moves: all(".moves tr").length,
+  spilling: all("details[open] .box").filter(e => e.getBBox().width > 109).length,
+  drawings: all("svg").length, shown: all("svg").filter(e => e.checkVisibility()).length,
+  failed: all(".racks .bar.failed").length,
   foreign: all("img, iframe, link, [src], [href]").length,
 });
 </script>"""
@@ -89,6 +92,24 @@ def test_a_consolidation_lists_its_moves(look):
     seen = look(plan_page(result))
     assert seen["moves"] == len(result.migrations) + 1
     assert f"{len(result.released_hosts)} hosts freed" in seen["text"]
+    assert seen["drawings"] == 2 * len({move.chain for move in result.migrations})
+
+
+def test_a_thousand_busy_hosts_fit_a_few_screens_with_the_ailing_chains_drawn_first(look):
+    hosts = [host(f"h{i}", 4, rack=f"r{i // 20}") for i in range(1000)]
+    (model,) = running(cluster(*hosts), chain("c", function("a"), function("b"))).chains
+
+    def on_host(number):
+        instances = tuple(i._replace(host=f"h{number // 2}") for i in model.instances)
+        renamed = chain(f"c{number}", function("a"), function("b"))
+        return replace(model, chain=renamed, instances=instances)
+
+    hosts[7]["notReady"] = True
+    snapshot = replace(cluster(*hosts), chains=tuple(map(on_host, range(2000))))
+    seen = look(status_page(snapshot, Settings().scarce_band))
+    assert "2 down, 1,998 healthy" in seen["text"]
+    assert (seen["drawings"], seen["shown"], seen["failed"], seen["overflow"]) == (2000, 2, 1, 0)
+    assert seen["height"] < 4 * 900
 
 
 @pytest.mark.parametrize("racks", [1, 250])

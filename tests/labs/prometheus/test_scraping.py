@@ -24,7 +24,9 @@ def ask_promtool(*arguments, stdin=None):
 
 def test_prometheus_scrapes_it_and_every_panel_has_data(tmp_path):
     write(tmp_path / "chains/web.yaml", yaml.safe_load((EXAMPLES / "web-shield.yaml").read_text()))
-    source = ["--inventory", EXAMPLES / "clusters/fragmented.yaml", "--chains", tmp_path / "chains"]
+    inventory = yaml.safe_load((EXAMPLES / "clusters/fragmented.yaml").read_text())
+    write(tmp_path / "cluster.yaml", inventory)
+    source = ["--inventory", tmp_path / "cluster.yaml", "--chains", tmp_path / "chains"]
     with controllers(tmp_path, *source) as start:
         controller = start()
         eventually(lambda: controller.metric("chains", state="running"))
@@ -32,6 +34,11 @@ def test_prometheus_scrapes_it_and_every_panel_has_data(tmp_path):
         with prometheus(tmp_path, [controller.address]) as url:
             running = eventually(lambda: query(url, 'chainfit_chains{state="running"}'))
             assert running[0]["value"][1] == "1"
+            for entry in inventory["spec"]["hosts"]:
+                entry["notReady"] = entry["rack"] == "rack-a"
+            write(tmp_path / "cluster.yaml", inventory)
+            ailing = 'chainfit_chain_health{health!="healthy"} == 1'
+            assert eventually(lambda: query(url, ailing))[0]["metric"]["chain"] == "web-shield"
             for panel in json.loads((MONITORING / "dashboard.json").read_text())["panels"]:
                 for target in panel["targets"]:
                     expression = target["expr"].replace("$job", "lab")
