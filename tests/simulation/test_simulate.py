@@ -11,7 +11,7 @@ from chainfit.simulation.engine import simulate
 from chainfit.simulation.experiment import load_experiment
 from chainfit.simulation.scenario import PowerCycle
 from chainfit.simulation.trace import Arrival
-from tests.builders import EXAMPLES, ROOT, chain, cluster, function, run_chainfit, settings
+from tests.builders import EXAMPLES, ROOT, chain, cluster, function, host, run_chainfit, settings
 
 JUDGE = ROOT / "tests/benchmarks/judge"
 SCENARIOS = EXAMPLES / "scenarios"
@@ -63,6 +63,14 @@ def test_departures_at_a_time_come_before_its_arrivals():
         cluster(1), arrivals, settings(), lambda decision: placed.append(bool(decision.placement))
     )
     assert placed == [True, False, True]
+
+
+def test_the_pooled_yardstick_counts_every_resource():
+    gpus = [host(name, 8, capacity={"example.com/gpu": 1}) for name in "ab"]
+    wanted = function("f", perInstance={"example.com/gpu": 1})
+    times = [(0, 3), (1, 9), (2, 9), (3, 9)]
+    arrivals = [Arrival(*own, chain(f"c{i}", wanted)) for i, own in enumerate(times)]
+    assert simulate(cluster(*gpus), arrivals, settings()).figures["acceptedIfPooled"] == 0.75
 
 
 def test_a_sleeping_host_saves_power_and_blocks_until_it_is_awake():

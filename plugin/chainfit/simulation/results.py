@@ -49,7 +49,7 @@ def result_lines(rows: Sequence[Row]) -> Iterator[Text]:
         first, repeats = figures[0], len(rows[0].repeats)
         runs = f" in each of {repeats} runs" if repeats > 1 else ""
         yield line(
-            f"{first['requests']:,.0f} requests{runs}. One host with all the free CPU would accept "
+            f"{first['requests']:,.0f} requests{runs}. One host with all that is free would accept "
             f"{first['acceptedIfPooled']:.1%} and admit {first['cpuAdmittedIfPooled']:.1%} of CPU.",
             "dim",
         )

@@ -1,6 +1,5 @@
 """The figures of one run."""
 
-import heapq
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,9 +8,9 @@ import numpy as np
 
 from chainfit.cluster.ledger import Ledger
 from chainfit.model.plan import Decision
-from chainfit.model.quantity import CPU, MBPS
+from chainfit.model.quantity import MBPS
 from chainfit.model.settings import ScarceBand
-from chainfit.shaping.traffic import function_cpu, serial, traffic_through
+from chainfit.simulation.pooled import PooledHost, cpu_asked
 from chainfit.simulation.trace import Arrival
 
 SAMPLE_EVERY = 10
@@ -39,18 +38,16 @@ class Tally:
         self._rejections: Counter[str] = Counter()
         self._seconds: list[float] = []
         self._timeline: list[Sample] = []
-        self._pool = float(ledger.free(CPU)[ledger.open].clip(min=0).sum())
-        self._pooled: list[tuple[float, int]] = []
+        self._pooled = PooledHost(ledger)
 
     def record(self, arrival: Arrival, decision: Decision, seconds: float, ledger: Ledger) -> None:
-        spec, sums = arrival.chain.spec, self._sums
-        cpu = sum(function.cpu or 0 for function in spec.functions)
-        if any(function.cpu is None for function in spec.functions):
-            inbound = traffic_through(spec, serial(spec.functions)).inbound
-            cpu = sum(function_cpu(spec, f, inbound[f.name]) for f in spec.functions)
+        sums = self._sums
+        cpu = cpu_asked(arrival.chain.spec)
         self._seconds.append(seconds)
         sums["cpu offered"] += cpu
-        self._offer_to_pool(arrival, cpu)
+        if self._pooled.admit(arrival):
+            sums["pooled"] += 1
+            sums["pooled cpu"] += cpu
         if decision.rejection:
             self._rejections[decision.rejection.cause] += 1
         else:
@@ -80,16 +77,6 @@ class Tally:
                 sums["rules"] += max(len(path) - 2, 1)
                 local = rack_of.get(path[0], "") == rack_of.get(path[-1], "")
                 sums["within" if local else "between"] += bps / MBPS
-
-    def _offer_to_pool(self, arrival: Arrival, cpu: int) -> None:
-        """The yardstick: all free CPU as one host with no network, first come first served."""
-        while self._pooled and self._pooled[0][0] <= arrival.time:
-            self._pool += heapq.heappop(self._pooled)[1]
-        if cpu <= self._pool:
-            self._pool -= cpu
-            heapq.heappush(self._pooled, (arrival.departure, cpu))
-            self._sums["pooled"] += 1
-            self._sums["pooled cpu"] += cpu
 
     def result(self) -> Result:
         sums, requests = self._sums, len(self._seconds)
