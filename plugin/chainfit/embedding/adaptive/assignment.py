@@ -22,7 +22,7 @@ class Assignment(NamedTuple):
         """Between racks, and between hosts."""
         hosts, rack_of = self.hosts, request.ledger.rack_of
         leaving = [
-            (hosts[a], hosts[b], bps) for a, b, bps, _ in self.shape.edges if hosts[a] != hosts[b]
+            (hosts[a], hosts[b], bps) for a, b, bps, *_ in self.shape.edges if hosts[a] != hosts[b]
         ]
         return sum(bps for a, b, bps in leaving if rack_of[a] != rack_of[b]), sum(
             bps for *_, bps in leaving

@@ -46,7 +46,7 @@ class _LocalSearch:
         self._per_waste = WASTE_IN_HOPS * self._ledger.usual_bandwidth
         self._members: dict[int, list[int]] = {}
         self._neighbours: list[list[tuple[int, int]]] = [[] for _ in self._nodes]
-        for a, b, bps, _ in assignment.shape.edges:
+        for a, b, bps, *_ in assignment.shape.edges:
             self._neighbours[a].append((b, bps))
             self._neighbours[b].append((a, bps))
 
