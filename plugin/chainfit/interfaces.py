@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 from chainfit.adapter import Adapter
-from chainfit.model.chain import ChainKey, ServiceChain
+from chainfit.model.chain import ChainKey, ServiceChain, Workload
 from chainfit.model.health import Health
 from chainfit.model.placement import Placement
+from chainfit.model.quantity import Resources
 
 State = Literal[
     "pending",
@@ -104,6 +105,22 @@ class Guardable(Protocol):
     """An adapter that can be stopped in the middle of an operation."""
 
     def guard(self, check: Check) -> None: ...
+
+
+class Demand(NamedTuple):
+    """An instance that a rejected chain would start if there were room."""
+
+    chain: ServiceChain
+    instance: str
+    workload: Workload
+    resources: Resources
+
+
+class NodeRequesting(Protocol):
+    """An adapter whose platform may have a node autoscaler, for `controller.requestNodes`."""
+
+    def request_nodes(self, source: str, demands: Sequence[Demand]) -> None:
+        """Shows these demands, and withdraws all others of this source of chains."""
 
 
 class EvictionHolding(Protocol):

@@ -1,6 +1,8 @@
 """The loop on the mock, with a clock that tests move and jobs that they can hold back."""
 
-from chainfit import Source, connect
+from collections import Counter
+
+from chainfit import ChainKey, Source, connect
 from chainfit.controller.context import Context
 from chainfit.controller.folder import Folder
 from chainfit.controller.jobs import Jobs
@@ -27,13 +29,45 @@ class Recording:
         original = getattr(self._adapter, method)
 
         def recorded(subject, *rest):
-            key = getattr(subject, "key", subject)
+            key = subject.chain if method == "migrate" else getattr(subject, "key", subject)
             self.writes.append(entry := (method, getattr(key, "name", key)))
-            if method != "migrate" and entry in self.faults:
+            if entry in self.faults:
                 raise self.faults[entry]
             return original(subject, *rest)
 
         return recorded if method in WRITES else original
+
+
+class Counters:
+    """Gives a rig's adapter the counters of a steering, which see `rates` in bits a second."""
+
+    def __init__(self, rig):
+        self._rig = rig
+        self._rates = {}
+        self.restart()
+        self.others = {}
+        """The counters of further nodes."""
+        self.error = None
+        rig.adapter.count_traffic = self._count
+
+    def restart(self):
+        self._bytes = Counter()
+        self._since = self._rig.now
+
+    def set_rates(self, **rates):
+        self._catch_up()
+        self._rates = rates
+
+    def _catch_up(self):
+        for name, bps in self._rates.items():
+            self._bytes[name] += int(bps * (self._rig.now - self._since) / 8)
+        self._since = self._rig.now
+
+    def _count(self):
+        if self.error:
+            raise self.error
+        self._catch_up()
+        return {ChainKey("", name): {"node": n, **self.others} for name, n in self._bytes.items()}
 
 
 class Rig:
@@ -76,10 +110,11 @@ class Rig:
         name = file or f"{documents[0]['metadata']['name']}.yaml"
         return write(self.folder / name, *documents)
 
-    def run(self, seconds=20):
-        for _ in range(seconds):
+    def run(self, cycles=20, step=1):
+        """`step` is the seconds from one cycle to the next."""
+        for _ in range(cycles):
             self.loop.cycle()
-            self.now += 1
+            self.now += step
 
     def running(self):
         return {p.key.name: p for p in self.adapter.observe().chains}

@@ -20,7 +20,8 @@ from chainfit_adapters.mock.state import State, Store, file_version
 
 class MockAdapter:
     def __init__(self, source: Source, settings: Settings) -> None:
-        self._paths, self._settings = source.inventories, settings
+        self._paths = source.inventories
+        self._settings = settings
         self._store = Store(source.state)
         self._cluster = (self._versions(), read_cluster(self._paths, settings))
         self.namespace = source.namespace or ""
@@ -118,7 +119,8 @@ class MockAdapter:
 
 
 def _marked(host: Host, mark: str) -> Host:
-    if host.down or not (host.schedulable or host.released):  # closed by its operator, not by us
+    # A host that its operator has closed stays closed, whatever chainfit has marked.
+    if host.down or not (host.schedulable or host.released):
         return host
     return replace(
         host, released=mark in ("marked", "cordoned"), schedulable=mark in ("marked", "restored")

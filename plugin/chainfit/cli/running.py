@@ -52,7 +52,8 @@ def run(
     """
     from chainfit.controller import logs, server, service
 
-    settings, source = settings_from(cluster.config, policy), cluster.source
+    settings = settings_from(cluster.config, policy)
+    source = cluster.source
     if chains and not chains.is_dir():
         raise InputError(f"--chains: {chains} is not a folder")
     address = server.parse_address(listen)

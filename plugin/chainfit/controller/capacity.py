@@ -15,12 +15,17 @@ class CapacityVersion:
         self.version += 1
 
     def follow(self, snapshot: Snapshot, wanted: bool) -> None:
+        """Comparing snapshots is not free, so it is done only while room is `wanted`."""
         if wanted and self._last is not snapshot and self._last and _grew(self._last, snapshot):
             self.grew()
         self._last = snapshot
 
 
 def _grew(before: Snapshot, after: Snapshot) -> bool:
+    if set(before.refusals) - set(after.refusals) or before.quotas != after.quotas:
+        return True
+    if before.platform != after.platform:
+        return True
     if replace(before.substrate, hosts=()) != replace(after.substrate, hosts=()):
         return True
     for key, placement in before.running.items():

@@ -30,6 +30,7 @@ _POLL_SECONDS = 0.5
 _END_MARK = re.compile(r"^\.\.\.\s*\Z", re.MULTILINE)
 
 Version = tuple[int, ...]
+"""Changes whenever a file does. Its first number is the time of modification."""
 
 
 @dataclass
@@ -58,7 +59,8 @@ class _LastFile:
 
     def was_removed(self, files: int) -> bool:
         try:
-            own, parent = self._folder.stat(), self._folder.resolve().parent.stat()
+            own = self._folder.stat()
+            parent = self._folder.resolve().parent.stat()
         except OSError:
             self.forget()
             return False
@@ -66,10 +68,8 @@ class _LastFile:
         # A new folder may get the old one's inode, but making it changes the parent.
         untouched = (identity, parent.st_mtime_ns)
         removed = not files and (self._held_one == untouched or self._emptied == identity)
-        self._held_one, self._emptied = (
-            untouched if files == 1 else None,
-            identity if removed else None,
-        )
+        self._held_one = untouched if files == 1 else None
+        self._emptied = identity if removed else None
         return removed
 
 
@@ -77,14 +77,18 @@ class Folder:
     def __init__(
         self, path: Path, namespace: str, settings: ControllerSettings, clock: Callable[[], float]
     ) -> None:
-        self._path, self._namespace, self._clock = path.absolute(), namespace, clock
+        self._path = path.absolute()
+        self._namespace = namespace
+        self._clock = clock
         # Links are not followed: tools that sync a folder point one at each new version.
         self.name = settings.name or ":".join(filter(None, (namespace, os.path.abspath(path))))
-        self._settle, self._grace = settings.settle / SECOND, settings.remove_after / SECOND
+        self._settle = settings.settle / SECOND
+        self._grace = settings.remove_after / SECOND
         self._files: dict[str, _File] = {}
         self._absent_since: dict[ChainKey, float] = {}
-        self._judged: dict[str, Version] = {}
-        self._closed, self._looking = threading.Event(), threading.Lock()
+        self._versions: dict[str, Version] = {}
+        self._closed = threading.Event()
+        self._looking = threading.Lock()
         self._last_file = _LastFile(self._path)
 
     def watch(self, wake: Wake) -> None:
@@ -106,7 +110,8 @@ class Folder:
         problems = self._refresh(now)
         declared = {d.key: d for d in self._declared()}
         waits = [f.readable_at - now for f in self._files.values() if f.read != f.seen]
-        absent, self._absent_since = self._absent_since, {}
+        absent = self._absent_since
+        self._absent_since = {}
         for key, placement in running.items():
             if key in declared or source_of(placement.origin) != self.name:
                 continue
@@ -114,7 +119,8 @@ class Folder:
                 fault = f"it is no longer declared, but stays: {doubt}"
                 declared[key] = Declaration(key, placement.origin, fault=fault)
                 continue
-            since = self._absent_since[key] = absent.get(key, now)
+            since = absent.get(key, now)
+            self._absent_since[key] = since
             if now < since + self._grace:
                 waits.append(since + self._grace - now)
             elif all(file.read == file.seen for file in self._files.values()):
@@ -134,14 +140,15 @@ class Folder:
 
     def _refresh(self, now: float) -> list[str]:
         try:
-            self._judged = self._listing()
+            self._versions = self._listing()
         except InputError as error:
             self._files = {}
             return list(error.faults)
-        self._files = {name: self._files.get(name) or _File() for name in self._judged}
+        self._files = {name: self._files.get(name) or _File() for name in self._versions}
         for name, file in self._files.items():
-            if file.seen != self._judged[name]:
-                file.seen, file.readable_at = self._judged[name], now + self._settle
+            if file.seen != self._versions[name]:
+                file.seen = self._versions[name]
+                file.readable_at = now + self._settle
                 if file.text and self._looks_cut(name, file.text):
                     file.readable_at = now + max(self._settle, self._grace)
             if now >= file.readable_at and (file.read != file.seen or not file.text):
@@ -156,17 +163,23 @@ class Folder:
         return bool(text) and text != former and former.startswith(text)
 
     def _load(self, name: str, file: _File, now: float) -> None:
-        path, faults, before = self._path / name, Faults(), [d.key for d in file.declarations]
-        content, documents = "", []
+        path = self._path / name
+        faults = Faults()
+        before = [declaration.key for declaration in file.declarations]
+        content = ""
+        documents = []
         try:
             text = _read(path)
-            content, documents = text.content, parse(text, faults)
+            documents = parse(text, faults)
+            content = text.content
         except InputError as error:
             faults.absorb(error)
         if _version(path) != file.seen:
             file.readable_at = now + self._settle
             return
-        file.read, file.text, file.declarations = file.seen, content, []
+        file.read = file.seen
+        file.text = content
+        file.declarations = []
         file.faults = _lines(faults)
         for document in () if file.faults else documents:
             self._add(document, f"{self.name}/{name}", file)
@@ -177,10 +190,12 @@ class Folder:
         file.dropped = (file.dropped | set(before[:last_kept])) - keys
 
     def _add(self, document: Parsed, origin: str, file: _File) -> None:
-        faults, modified = Faults(), file.seen[0] / 1e9
+        faults = Faults()
+        modified = file.seen[0] / 1e9
         for chain in chains_in([document], faults, self._namespace):
             file.declarations.append(Declaration(chain.key, origin, chain, since=modified))
-        file.faults += (lines := _lines(faults))
+        lines = _lines(faults)
+        file.faults += lines
         metadata = raw_mapping(document.data, "metadata")
         if lines and document.kind == "ServiceChain" and "name" in metadata:
             key = ChainKey(str(metadata.get("namespace") or self._namespace), str(metadata["name"]))
@@ -198,7 +213,9 @@ class Folder:
             yield first
 
     def _doubt(self, placement: Placement, problems: Sequence[str]) -> str | None:
-        if problems:  # it may have moved to the very file that cannot be read
+        """Why a chain that is no longer declared may not be meant to go."""
+        # It may have moved to the very file that cannot be read.
+        if problems:
             return problems[0]
         name = placement.origin.rpartition("/")[2]
         file = self._files.get(name)
@@ -212,7 +229,7 @@ class Folder:
         """The record's origin is all the claim there is."""
 
     def may_delete(self, declaration: Declaration) -> bool:
-        if self._listing() != self._judged:
+        if self._listing() != self._versions:
             raise StalePlanError(f"{self._path} has changed meanwhile")
         return True
 
@@ -227,7 +244,8 @@ class Folder:
 
 
 def _read(path: Path) -> Text:
-    if not os.path.isfile(path):  # reading a pipe would never end
+    # Reading a pipe would never end.
+    if not os.path.isfile(path):
         raise InputError(f"{path}: not a readable file")
     return read_text(path)
 

@@ -11,8 +11,10 @@ from chainfit.interfaces import Election
 log = logging.getLogger("chainfit")
 
 _TRUSTED_SHARE = 2 / 3
-"""Of the lease. The rest is for writes under way to land before a successor begins."""
+"""The share of a lease in which its holder writes. The rest lets writes under way land before a
+successor begins."""
 _RENEWALS = 7
+"""How often a lease is renewed within its duration."""
 
 
 class Leadership:
@@ -24,12 +26,16 @@ class Leadership:
         wake: Callable[[], None],
         failed: Callable[[], None],
     ) -> None:
-        self._election, self._duration, self._clock = election, duration, clock
-        self._wake, self._failed = wake, failed
-        self._term, self._until = 0, float("-inf")
+        self._election = election
+        self._duration = duration
+        self._clock = clock
+        self._wake = wake
+        self._failed = failed
+        self._term = 0
+        self._until = float("-inf")
         self._said = ""
         self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._keep_up, name="election", daemon=True)
+        self._thread = threading.Thread(target=self._keep_renewing, name="election", daemon=True)
 
     def term(self) -> int | None:
         return self._term if self._clock() < self._until else None
@@ -55,7 +61,7 @@ class Leadership:
             log.log(level, message)
             self._wake()
 
-    def _keep_up(self) -> None:
+    def _keep_renewing(self) -> None:
         while not self._stopping.is_set():
             self.renew()
             self._stopping.wait(self._duration / _RENEWALS * random.uniform(0.8, 1))
@@ -68,7 +74,8 @@ class Leadership:
         """Without `hand_over` the lease runs out, which gives writes under way time to land."""
         self._stopping.set()
         self._thread.join(self._duration / 3)
-        led, self._until = self.term() is not None, float("-inf")
+        led = self.term() is not None
+        self._until = float("-inf")
         if led and hand_over and not self._thread.is_alive():
             try:
                 self._election.resign()

@@ -17,6 +17,7 @@ from chainfit.controller.pacing import Timer
 from chainfit.controller.placing import place_due
 from chainfit.controller.removing import remove_gone
 from chainfit.controller.reporting import report_of
+from chainfit.controller.requesting import Requesting
 from chainfit.controller.spare_capacity import SpareCapacity
 from chainfit.health import health_of_chains
 from chainfit.interfaces import Reading
@@ -42,6 +43,7 @@ class Loop:
         self._refresh = refresh
         self._displacing = Displacing(context)
         self._autoscaling = Autoscaling(context)
+        self._requesting = Requesting(context)
         self._explaining = Explaining(context)
         self._spare_capacity = SpareCapacity(context)
         self._consolidating = Consolidating(context)
@@ -79,6 +81,7 @@ class Loop:
         follow_drains(context, observed, timer)
         self._displacing.make_room_for_one(observed, timer)
         self._autoscaling.advance(observed, timer)
+        self._requesting.show_demand(observed, timer)
         self._explaining.explain_one(observed, timer)
         self._spare_capacity.restore_hosts(observed, timer)
         self._spare_capacity.shrink_shared(observed, timer)
@@ -96,6 +99,7 @@ class Loop:
             context.chains.clear()
             context.metrics.chains = None
             self._consolidating.start_over()
+            self._requesting.start_over()
             if term is not None:
                 self._refresh()
             self._acting_in = term

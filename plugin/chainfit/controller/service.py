@@ -51,15 +51,19 @@ class Service:
     def __init__(
         self, settings: Settings, options: Options, clock: Callable[[], float] = time.monotonic
     ) -> None:
-        self._settings, self._options, self._clock = settings, options, clock
-        self._wake, self._stopping = Waker(), threading.Event()
+        self._settings = settings
+        self._options = options
+        self._clock = clock
+        self._wake = Waker()
+        self._stopping = threading.Event()
         self._leadership: Leadership | None = None
         self._jobs = Jobs(self._may_write, self._wake)
         self._metrics = Metrics(settings, clock)
         self._metrics.leading = self._may_write
         self._cycle_began: float | None = None
         self._usual_seconds = 0.0
-        self._failures, self._failure = 0, ""
+        self._failures = 0
+        self._last_failure = ""
         self._fatal: BaseException | None = None
 
     def _term(self) -> int | None:
@@ -69,7 +73,8 @@ class Service:
         return not self._options.dry_run and self._term() is not None
 
     def unhealthy(self) -> str | None:
-        began, most = self._cycle_began, self._settings.controller.stuck_after / SECOND
+        began = self._cycle_began
+        most = self._settings.controller.stuck_after / SECOND
         if began is not None and (seconds := self._clock() - began) > most:
             return f"a cycle has been running for {seconds:.0f} s"
         return None
@@ -96,7 +101,7 @@ class Service:
             log.info("listening on %s:%d", self._options.listen[0], port)
             if self._leadership:
                 self._leadership.start()
-            # In a thread, so that a cycle that hangs cannot keep the process from stopping.
+            # Cycles have their own thread, so one that hangs cannot keep the process from stopping.
             cycles = threading.Thread(target=self._cycles, args=(loop,), name="loop", daemon=True)
             cycles.start()
             while not self._stopping.is_set() and cycles.is_alive():
@@ -107,6 +112,7 @@ class Service:
         log.info("stopped")
 
     def _wind_down(self, cycles: threading.Thread) -> None:
+        """Gives jobs a moment to finish, then stops them. The lead is handed over if all have."""
         self._wake()
         cycles.join(_STOP_SECONDS / 5)
         self._jobs.await_all(_STOP_SECONDS / 5)
@@ -116,12 +122,17 @@ class Service:
             self._leadership.stop(hand_over=quiet)
 
     def _assemble(self, adapter: Adapter, stack: ExitStack) -> Loop:
-        options, settings, watched = self._options, self._settings, None
+        options = self._options
+        settings = self._settings
+        watched = None
         if isinstance(adapter, Watchable):
-            adapter = watched = adapter.watched(self._wake, self._jobs.check)
+            watched = adapter.watched(self._wake, self._jobs.check)
+            adapter = watched
             stack.callback(watched.close)
         elif isinstance(adapter, Guardable):
             adapter.guard(self._jobs.check)
+        if settings.controller.request_nodes and not hasattr(adapter, "request_nodes"):
+            raise InputError("controller.requestNodes needs --kubernetes")
         source = stack.enter_context(closing(self._source(adapter, watched)))
         if not options.dry_run and (election := self._election(source, watched)):
             duration = settings.controller.lease_duration / SECOND
@@ -156,7 +167,8 @@ class Service:
 
     def _cycles(self, loop: Loop) -> None:
         while not self._stopping.is_set():
-            began = self._cycle_began = self._clock()
+            began = self._clock()
+            self._cycle_began = began
             try:
                 more_at = loop.cycle()
             except Exception as error:
@@ -166,11 +178,13 @@ class Service:
                     return
                 self._pause_after(error)
                 continue
-            self._cycle_began, self._usual_seconds = None, self._clock() - began
+            self._cycle_began = None
+            self._usual_seconds = self._clock() - began
             self._metrics.loop_seconds.observe(self._usual_seconds)
             if self._failures:
                 log.info("observing again")
-            self._failures, self._failure = 0, ""
+            self._failures = 0
+            self._last_failure = ""
             # A busy cluster wakes the loop all the time; that may take a fifth of a core.
             most = min(self._options.interval, max(more_at - self._clock(), 0))
             self._wake.wait(most, gather=max(0.1, 4 * self._usual_seconds))
@@ -180,10 +194,11 @@ class Service:
         self._metrics.platform_errors.labels("observe").inc()
         self._failures += 1
         trace = None if isinstance(error, ChainfitError) else error
-        if (failure := repr(trace) if trace else str(error)) != self._failure:
-            self._failure = failure
+        if (failure := repr(trace) if trace else str(error)) != self._last_failure:
+            self._last_failure = failure
             log.error("nothing is decided for now: %s", failure, exc_info=trace)
         pause = backoff(self._failures, wish, longest=self._options.interval)
+        # A change in the cluster may end the pause early, unless the platform has asked for it.
         self._stopping.wait(pause if wish else min(pause, 0.5))
         if not wish:
             self._wake.wait(max(pause - 0.5, 0), gather=0)
@@ -192,7 +207,8 @@ class Service:
 def run(adapter: Adapter, settings: Settings, options: Options) -> None:
     """Until SIGTERM or SIGINT."""
     disable_created_metrics()  # type: ignore[no-untyped-call]
-    gc.freeze()  # or every full collection would go through all the imported modules
+    # Otherwise every full garbage collection would go through all the imported modules.
+    gc.freeze()
     service = Service(settings, options)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop())

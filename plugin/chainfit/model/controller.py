@@ -29,6 +29,9 @@ class ControllerSettings(Document):
     )
     make_room: bool = Field(False, description="Move running instances to fit a chain.")
     preempt: bool = Field(False, description="Remove chains of lower priority to fit a chain.")
+    request_nodes: bool = Field(
+        False, description="Show a node autoscaler what the chains that do not fit would need."
+    )
     autoscale: AutoscaleSettings = Field(default_factory=AutoscaleSettings)
     settle: Duration = Field(
         SECOND, description="How long a file must stay the same before it is read."

@@ -164,6 +164,14 @@ class KubernetesOptions(Document):
         return template
 
 
+class PlaceholderSettings(Document):
+    """The idle pods of `controller.requestNodes`."""
+
+    namespace: str = Field("chainfit-system", description="Where they are made.")
+    priority_class: str = Field("chainfit-placeholder", description="Its value must be negative.")
+    image: str = Field("busybox:1.37.0-musl", description="Any image that has `sleep`.")
+
+
 class KubernetesSettings(Document):
     rack_label: str = Field(
         "topology.kubernetes.io/zone", description="The node label that names a node's rack."
@@ -184,6 +192,7 @@ class KubernetesSettings(Document):
     down_after: Duration = Field(
         300 * SECOND, description="How long a node is not Ready before its instances count as lost."
     )
+    placeholders: PlaceholderSettings = Field(default_factory=PlaceholderSettings)
     expendable_below: int = Field(
         0,
         ge=-(2**31),

@@ -2,12 +2,12 @@
 
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from chainfit.adapter import Progress, silent
 from chainfit.errors import InputError, PlatformError
-from chainfit.interfaces import Check, Wake
+from chainfit.interfaces import Check, Demand, Wake
 from chainfit.model.placement import Placement
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
@@ -20,6 +20,7 @@ from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.client.reflector import Reflector
 from chainfit_adapters.kubernetes.controller.custom_resources import Resources, owner_of
 from chainfit_adapters.kubernetes.controller.lease import LeaseElection
+from chainfit_adapters.kubernetes.controller.placeholders import keep_placeholders
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.observing.chain_cache import ChainCache
 from chainfit_adapters.kubernetes.observing.listing import UNFINISHED_PODS
@@ -135,6 +136,10 @@ class WatchedAdapter(KubernetesAdapter):
 
     def hold_evictions(self, placements: Iterable[Placement], hosts: Iterable[str]) -> None:
         self._evictions.hold(placements, hosts)
+
+    def request_nodes(self, source: str, demands: Sequence[Demand]) -> None:
+        owner = f"{source}/{self.namespace}"
+        keep_placeholders(self.api, self._settings.kubernetes, owner, demands)
 
     def resources(self, namespace: str | None) -> Resources:
         resources = Resources(self.api, self._reader, self._wake, namespace)

@@ -1,0 +1,4 @@
+# For `controller.requestNodes`.
+apiVersion: kustomize.config.k8s.io/v1alpha1
+kind: Component
+resources: [priorityclass.yaml]
