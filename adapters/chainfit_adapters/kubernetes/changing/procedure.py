@@ -206,7 +206,7 @@ class Procedure:
 
     @cached_property
     def _best_stop_hook(self) -> str:
-        return stop_hook_for(str(self._rollouts.api.call("GET", "/version").get("gitVersion")))
+        return stop_hook_for([str(self._rollouts.api.call("GET", "/version").get("gitVersion"))])
 
     def _put(self, *items: Object) -> None:
         api = self._rollouts.api

@@ -27,6 +27,7 @@ from chainfit_adapters.kubernetes.observing.listing import UNFINISHED_PODS
 from chainfit_adapters.kubernetes.observing.nodes import read_node
 from chainfit_adapters.kubernetes.observing.optional_kinds import OptionalWatches
 from chainfit_adapters.kubernetes.observing.pods import Pod, read_pod
+from chainfit_adapters.kubernetes.observing.refusals import read_refused_pod
 from chainfit_adapters.kubernetes.observing.snapshot import Cluster
 from chainfit_adapters.load import Answers
 
@@ -56,6 +57,14 @@ class WatchedAdapter(KubernetesAdapter):
         reader, changed = self._reader, self._changed
         self._nodes = Reflector(reader, (NODE,), self._node, changed)
         self._pods = Reflector(reader, (POD,), _pod, changed, fieldSelector=UNFINISHED_PODS)
+        self._refused = Reflector(
+            reader,
+            (POD,),
+            read_refused_pod,
+            changed,
+            labelSelector=objects.OURS,
+            fieldSelector="status.phase!=Running",
+        )
         self._objects_of = {
             name: Reflector(reader, (kind,), _kept, changed, labelSelector=objects.OURS)
             for name, kind in MADE.items()
@@ -63,6 +72,7 @@ class WatchedAdapter(KubernetesAdapter):
         self._reflectors: dict[str, Reflector[Any]] = {
             NODE.name: self._nodes,
             POD.name: self._pods,
+            "refused pods": self._refused,
             **self._objects_of,
         }
         self._optional = OptionalWatches(reader, changed)
@@ -117,6 +127,8 @@ class WatchedAdapter(KubernetesAdapter):
                 cluster.add(item)
         for key, (instance, pod) in self._pods.values(patience).items():
             cluster.add_pod(key, instance, pod)
+        for refused in self._refused.values(patience).values():
+            cluster.add_refused_pod(refused)
         optional = self._optional.listing()
         try:
             cluster.add_all(optional.objects)

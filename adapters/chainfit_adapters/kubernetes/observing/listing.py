@@ -58,6 +58,7 @@ def _required_objects(api: Api) -> Iterator[Object]:
             yield item
     yield from api.budgets()
     yield from api.items(POD, fieldSelector=UNFINISHED_PODS)
+    yield from api.items(POD, labelSelector=objects.OURS, fieldSelector="status.phase=Failed")
 
 
 def node_metrics(connection: Connection, settings: LoadSettings) -> Iterator[Reading]:

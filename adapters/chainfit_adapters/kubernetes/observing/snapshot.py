@@ -8,6 +8,7 @@ from typing import Any
 
 from chainfit.errors import InputError
 from chainfit.model.placement import Placement
+from chainfit.model.quantity import SECOND
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host, Substrate
@@ -26,6 +27,11 @@ from chainfit_adapters.kubernetes.observing.namespace import Namespace
 from chainfit_adapters.kubernetes.observing.nodes import read_node, with_pods
 from chainfit_adapters.kubernetes.observing.optional_kinds import OPTIONAL_KIND_NAMES
 from chainfit_adapters.kubernetes.observing.pods import Pod, add_constraints, read_pod
+from chainfit_adapters.kubernetes.observing.refusals import (
+    RefusedPod,
+    current_refusals,
+    read_refused_pod,
+)
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
 from chainfit_adapters.kubernetes.requests import Amounts, add
 from chainfit_adapters.kubernetes.scheduling.facts import ClusterFacts
@@ -64,6 +70,8 @@ class Cluster:
         self._optional: dict[str, list[Object]] = defaultdict(list)
         """The objects of the optional kinds, by kind."""
         self._facts = ClusterFacts()
+        self._deployments: dict[tuple[str, str], Object] = {}
+        self._refused: list[RefusedPod] = []
 
     def _namespace(self, name: str) -> Namespace:
         return self._namespaces.get(name) or self._namespaces.setdefault(name, Namespace(name))
@@ -84,7 +92,11 @@ class Cluster:
             key = namespace, str(metadata["name"])
             if key not in self._pods and (pod := read_pod(item)):
                 self.add_pod(key, labels_of(item).get(INSTANCE, ""), pod)
+            if refused := read_refused_pod(item):
+                self.add_refused_pod(refused)
         elif kind == "Node":
+            versions = (item.get("status") or {}).get("nodeInfo") or {}
+            self._facts.kubelet_versions.add(str(versions.get("kubeletVersion")))
             self.add_host(read_node(item, self._settings, self._now))
         elif kind == "PodDisruptionBudget" and not is_ours(item):
             self._namespace(namespace).budgets.append(item)
@@ -93,6 +105,8 @@ class Cluster:
             self._facts.add(item)
         elif kind in API_VERSIONS and is_ours(item):
             self._namespace(namespace).add(item)
+            if kind == "Deployment":
+                self._deployments[namespace, metadata["name"]] = item
 
     def add_host(self, host: Host) -> None:
         self._hosts[host.name] = host
@@ -101,6 +115,9 @@ class Cluster:
         self._pods[key] = pod
         if pod.revision:
             self._namespace(key[0]).pods[instance].append(pod)
+
+    def add_refused_pod(self, pod: RefusedPod) -> None:
+        self._refused.append(pod)
 
     def snapshot(self, complete: bool, warnings: Iterable[str] = ()) -> Snapshot:
         warnings = [*warnings, *self._pods_without_node()]
@@ -119,8 +136,20 @@ class Cluster:
             if pod.constraints and (host := self._hosts.get(pod.node)):
                 add_constraints(self._facts, key, pod.constraints, host)
         hosts, expendable = self._hosts_beside(observed)
+        patience = self._settings.schedule_timeout / SECOND
+        refusals, held_up = current_refusals(self._refused, chains, self._now, patience)
+        warnings += held_up
+        if complete or self._pods or self._deployments:
+            self._facts.deployments = self._deployments
         platform = KubernetesPlatform(facts=self._facts)
-        snapshot = Snapshot(Substrate(hosts), chains, platform, tuple(dict.fromkeys(warnings)))
+        snapshot = Snapshot(
+            Substrate(hosts),
+            chains,
+            platform,
+            tuple(dict.fromkeys(warnings)),
+            refusals,
+            tuple(sorted(self._facts.quotas, key=lambda quota: quota[:2])),
+        )
         for host in hosts:
             if pods := expendable.get(host.name):
                 usage = snapshot.usage[host.name]

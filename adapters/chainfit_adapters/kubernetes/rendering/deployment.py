@@ -64,8 +64,12 @@ def deployment(steering: Steering, instance: Instance) -> Object:
     placement = steering.placement
     labels = instance_labels(placement.key.name, instance)
     if not instance.shared:
-        count = len(placement.instances_of(instance.function)) if instance.role == "function" else 1
-        labels[objects.INSTANCES] = str(count)
+        alike = [
+            other
+            for other in placement.instances
+            if (other.function, other.role) == (instance.function, instance.role)
+        ]
+        labels[objects.INSTANCES] = str(len(alike))
     spec: Object = {
         "replicas": 1,
         "revisionHistoryLimit": 1,

@@ -6,6 +6,7 @@ replaced anyway. So an upgrade of chainfit or of Kubernetes restarts nothing.
 """
 
 import re
+from collections.abc import Iterable
 
 from chainfit_adapters.kubernetes.objects import STOP_HOOK, Object, annotate, annotations_of
 
@@ -19,10 +20,10 @@ _SECONDS = 5
 _DEFAULT_GRACE_SECONDS = 30
 
 
-def stop_hook_for(version: str) -> str:
-    """The best hook that this version of Kubernetes, such as v1.31.2-eks, accepts."""
-    numbers = tuple(map(int, re.findall(r"\d+", version)[:2]))
-    return SLEEP_ACTION if numbers >= _FIRST_WITH_SLEEP_ACTION else SLEEP_COMMAND
+def stop_hook_for(versions: Iterable[str]) -> str:
+    """The best hook that all these versions of Kubernetes, such as v1.31.2-eks, accept."""
+    numbers = (tuple(map(int, re.findall(r"\d+", version)[:2])) for version in versions)
+    return SLEEP_ACTION if min(numbers, default=()) >= _FIRST_WITH_SLEEP_ACTION else SLEEP_COMMAND
 
 
 def stop_hook_of(pod: Object) -> str | None:

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from chainfit.model.snapshot import Quota
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.requests import Amounts, amounts
 from chainfit_adapters.kubernetes.scheduling.addresses import Address
 from chainfit_adapters.kubernetes.scheduling.anti_affinity import AntiAffinityTerm
 from chainfit_adapters.kubernetes.scheduling.limit_ranges import LimitRange, read_limit_ranges
+from chainfit_adapters.kubernetes.scheduling.quotas import read_quota
 from chainfit_adapters.kubernetes.scheduling.selectors import Selector, equalities, label_text
 from chainfit_adapters.kubernetes.scheduling.volumes import (
     Storage,
@@ -70,6 +72,10 @@ class ClusterFacts:
     addresses: dict[Address, set[AddressHolder]] = field(default_factory=dict)
     expendable: dict[str, ExpendablePods] = field(default_factory=dict)
     """By node."""
+    quotas: list[Quota] = field(default_factory=list, compare=False)
+    kubelet_versions: set[str] = field(default_factory=set, compare=False)
+    deployments: dict[tuple[str, str], Object] | None = field(default=None, compare=False)
+    """Ours, by namespace and name. None if the objects did not show what runs."""
 
     def add(self, item: Object) -> None:
         """Takes an object of any of the optional kinds."""
@@ -80,6 +86,9 @@ class ClusterFacts:
                 ranges = self.limit_ranges.setdefault(namespace, [])
                 ranges += read_limit_ranges(item)
                 ranges.sort(key=lambda entry: entry.name)
+            case "ResourceQuota":
+                if quota := read_quota(item):
+                    self.quotas.append(quota)
             case "PersistentVolumeClaim":
                 self.storage.claims[namespace, name] = read_claim(item)
             case "PersistentVolume":

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from copy import deepcopy
 
 from chainfit.model.chain import Function, ServiceChain, Workload
-from chainfit.model.quantity import CPU, HOST_PORT, LARGEST, Resources
+from chainfit.model.quantity import CPU, HOST_PORT, LARGEST, PODS, Resources
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.rendering.pod import (
     described_pod,
@@ -16,6 +16,7 @@ from chainfit_adapters.kubernetes.rendering.pod import (
 from chainfit_adapters.kubernetes.requests import Amounts, add, pod_requests, running_containers
 from chainfit_adapters.kubernetes.scheduling import limit_ranges
 from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
+from chainfit_adapters.kubernetes.scheduling.quotas import limits_usage
 
 CORE = 1000
 
@@ -69,6 +70,12 @@ class PodSizer:
     def admitted(self) -> Object:
         """The spec of the smallest pod, as it is once admitted."""
         return self._admitted(self._rendered_size(self._smallest()))
+
+    def quota_usage(self, size: Resources) -> Resources:
+        """Quotas count a pod as it is once admitted."""
+        usage = {**size, PODS: 1, **limits_usage(self._admitted(size))}
+        add(usage, self.overhead())
+        return usage
 
     def _smallest(self) -> Amounts:
         return {**self._workload.per_instance, CPU: 0 if self._workload.cpu == 0 else 1}

@@ -46,7 +46,9 @@ def _entry_name(chain: str, branch: int = 0) -> str:
 
 
 def _hop_name(chain: str, sender: Instance, branch: int) -> str:
-    tag = {"function": str(sender.ordinal), "balancer": "lb", "merger": "m"}[sender.role]
+    tag = str(sender.ordinal)
+    if sender.role != "function":
+        tag = f"{'lb' if sender.role == 'balancer' else 'm'}{sender.ordinal or ''}"
     return object_name(chain, sender.function, f"{tag}next{branch or ''}")
 
 
