@@ -37,8 +37,8 @@ class Inventories(NamedTuple):
     kubernetes_objects: list[dict[str, Any]]
 
 
-def wired(host: Host, entry: WiredHost) -> Host:
-    """`host` with what the entry adds."""
+def with_topology(host: Host, entry: WiredHost) -> Host:
+    """The host with the rack, port, labels, instance limit and power that the entry states."""
     capacity = host.capacity
     if entry.max_instances is not None:
         limit = min(host.limit(PODS), host.used.get(PODS, 0) + entry.max_instances)
@@ -67,7 +67,7 @@ def _host(entry: HostEntry) -> Host:
         released=entry.released,
         draining=entry.draining,
     )
-    return wired(host, entry)
+    return with_topology(host, entry)
 
 
 def rack_from(entry: RackEntry) -> Rack:
@@ -99,7 +99,8 @@ def is_kubernetes_object(document: Parsed) -> bool:
 
 
 def inventories_in(documents: Iterable[Parsed], faults: Faults) -> Inventories:
-    objects, ours = [], []
+    objects = []
+    ours = []
     for document in documents:
         if is_kubernetes_object(document):
             objects.append(document.data if document.json_text else plain_data(document.data))
@@ -108,7 +109,8 @@ def inventories_in(documents: Iterable[Parsed], faults: Faults) -> Inventories:
     nodes = [str(raw_mapping(o, "metadata").get("name")) for o in objects if o["kind"] == "Node"]
     check_inventories(ours, nodes, faults)
     valid = [(d, found.spec) for d in ours if (found := validate(Inventory, d, faults))]
-    running, stated = [], dict[str, object]()
+    running = []
+    stated: dict[str, object] = {}
     for document, spec in valid:
         for field, value in (("cpuStep", spec.cpu_step), ("platform", spec.platform)):
             if value and stated.setdefault(field, value) != value:
@@ -124,7 +126,8 @@ def inventories_in(documents: Iterable[Parsed], faults: Faults) -> Inventories:
 
 
 def load_inventories(paths: Iterable[Path]) -> Inventories:
-    faults, paths = Faults(), list(paths)
+    faults = Faults()
+    paths = list(paths)
     found = inventories_in(read_documents(paths, faults, MAX_DATA_BYTES), faults)
     faults.check()
     if not (found.substrate.hosts or any(o["kind"] == "Node" for o in found.kubernetes_objects)):

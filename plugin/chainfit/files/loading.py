@@ -29,7 +29,7 @@ def read_documents(
 
 
 def is_kind(document: Parsed, faults: Faults, *wanted: str) -> bool:
-    """Reports a document of another kind once, instead of faulting each of its fields."""
+    """Whether it is of a wanted kind, or states none. Another kind is reported as one fault."""
     if not isinstance(document.data, dict):
         document.report(faults, (), f"expected a {wanted[0]} document, with kind and spec")
     elif not document.kind or document.kind in wanted:
@@ -43,7 +43,8 @@ def is_kind(document: Parsed, faults: Faults, *wanted: str) -> bool:
 
 
 def chains_in(documents: Iterable[Parsed], faults: Faults, namespace: str) -> list[ServiceChain]:
-    chains, first_seen = [], dict[ChainKey, Parsed]()
+    chains = []
+    first_seen: dict[ChainKey, Parsed] = {}
     for document in documents:
         if not is_kind(document, faults, "ServiceChain"):
             continue
@@ -70,6 +71,7 @@ def load_chains(*paths: str | PathLike[str], namespace: str = "") -> list[Servic
 
 
 def from_data(kind: type[D], data: Mapping[str, Any]) -> D:
+    """A document of this kind from data in memory. Raises InputError with all its faults."""
     faults = Faults()
     document = validate(kind, Parsed(dict(data), ""), faults)
     faults.check()

@@ -55,13 +55,14 @@ def check_inventories(documents: list[Parsed], other_hosts: list[str], faults: F
 
 
 def check_topologies(documents: list[Parsed], cluster_hosts: list[str], faults: Faults) -> None:
-    """Without `cluster_hosts` nothing tells hosts from switches, so dead ends pass."""
+    """Without `cluster_hosts`, a misspelt host cannot be told from a switch and is accepted."""
     listed = _names(_entries(documents, "hosts"), faults)
     _names(_entries(documents, "racks"), faults)
     _check_links(documents, listed | set(cluster_hosts) if cluster_hosts else set(), faults)
 
 
 def _check_links(documents: list[Parsed], hosts: set[str], faults: Faults) -> None:
+    """Any name that is no host is a switch, so a typo shows only as a dead end or an island."""
     links = [
         (document, (*at, "between"), ends)
         for document, at, link in _entries(documents, "links")
@@ -69,11 +70,11 @@ def _check_links(documents: list[Parsed], hosts: set[str], faults: Faults) -> No
     ]
     specs = [raw_mapping(document.data, "spec") for document in documents]
     racks = [rack for _, _, rack in _entries(documents, "racks")]
-    wired = {CORE, *(str(rack.get("name")) for rack in racks if rack.keys() - {"name"})}
-    declared = wired | {str(name) for spec in specs for name in raw_list(spec, "switches")}
+    rack_switches = {CORE, *(str(rack.get("name")) for rack in racks if rack.keys() - {"name"})}
+    declared = rack_switches | {str(name) for spec in specs for name in raw_list(spec, "switches")}
     degree = Counter(end for _, _, ends in links for end in ends)
     reachable = _reachable(
-        hosts | wired if len(wired) > 1 else hosts, [ends for _, _, ends in links]
+        hosts | rack_switches if len(rack_switches) > 1 else hosts, [ends for _, _, ends in links]
     )
     lookalikes = _Lookalikes(hosts, unlinked=hosts - degree.keys())
     joined: set[frozenset[str]] = set()
@@ -97,7 +98,8 @@ def _reachable(starts: set[str], links: list[list[str]]) -> set[str]:
     for a, b in links:
         neighbours.setdefault(a, []).append(b)
         neighbours.setdefault(b, []).append(a)
-    reached, frontier = set(starts), starts
+    reached = set(starts)
+    frontier = starts
     while frontier:
         frontier = {b for a in frontier for b in neighbours.get(a, ())} - reached
         reached |= frontier
@@ -105,15 +107,16 @@ def _reachable(starts: set[str], links: list[list[str]]) -> set[str]:
 
 
 class _Lookalikes:
-    """Finds the host that a name is probably a slip for."""
+    """Finds the host of which a name is probably a misspelling."""
 
     def __init__(self, hosts: set[str], unlinked: set[str]) -> None:
-        # One host for each pattern of name, by preference one that no link mentions.
+        # Each pattern of name keeps one host. One that no link mentions is the likelier meant.
         ranked = sorted(hosts, key=lambda host: (host not in unlinked, host), reverse=True)
         self._by_pattern = {self._pattern(host): host for host in ranked}
 
     @staticmethod
     def _pattern(name: str) -> str:
+        """The name without case, punctuation and the values of its numbers."""
         return re.sub(r"\d+", "#", re.sub(r"[-_. #]", "", name.lower()))
 
     def of(self, name: str) -> str | None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from chainfit.errors import InputError
 from chainfit.files.text import UNDECODABLE, Text
-from chainfit.files.yaml_tree import MAX_DEPTH, TreeReader, Unreadable, line_of
+from chainfit.files.yaml_tree import MAX_DEPTH, TreeReader, YamlError, line_of
 from chainfit.model.document import Location
 
 MAX_FAULTS_SHOWN = 200
@@ -26,6 +26,7 @@ class Faults:
 
     @property
     def overflowing(self) -> bool:
+        """Whether there are more than will be shown, so that checking may stop."""
         return len(self) > MAX_FAULTS_SHOWN
 
     def add(self, file: str, line: int, message: str) -> None:
@@ -36,6 +37,7 @@ class Faults:
             self.add("", 0, message)
 
     def check(self) -> None:
+        """Raises InputError with the faults, by file and line, if there are any."""
         lines = [
             f"{file}:{line}: {message}" if line else f"{file}: {message}" if file else message
             for file, line, message in sorted(self._found, key=lambda fault: fault[:2])
@@ -53,14 +55,16 @@ def field_path(location: Location) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Parsed:
+    """A document as plain data, with what is needed to report a fault at its line."""
+
     data: Any
     file: str
     line: int = 0
     """Zero for data that came from no file."""
     json_text: str = ""
-    """JSON is read without lines, for speed, and read again from this if a fault needs one."""
-    within: Location = ()
-    """The way from the top of `json_text` to `data`."""
+    """JSON is parsed without line numbers, for speed. A fault has this text parsed again."""
+    location_in_json: Location = ()
+    """The keys and indexes that lead from the top of `json_text` to `data`."""
 
     @property
     def kind(self) -> str:
@@ -68,11 +72,17 @@ class Parsed:
 
     def child(self, step: str | int) -> "Parsed":
         line = self.line if self.json_text else line_of(self.data, (step,), self.line)
-        return replace(self, data=self.data[step], line=line, within=(*self.within, step))
+        return replace(
+            self, data=self.data[step], line=line, location_in_json=(*self.location_in_json, step)
+        )
 
     def line_at(self, location: Location) -> int:
         if self.json_text:
-            return self.line - 1 + line_of(_with_lines(self.json_text), self.within + location, 1)
+            return (
+                self.line
+                - 1
+                + line_of(_with_lines(self.json_text), self.location_in_json + location, 1)
+            )
         return line_of(self.data, location, self.line)
 
     def report(self, faults: Faults, location: Location, message: str) -> None:
@@ -82,7 +92,7 @@ class Parsed:
 
 
 def _as_yaml(json_text: str) -> str:
-    """YAML reads JSON, but for tabs and for characters escaped as two halves."""
+    """JSON is valid YAML once its tabs and its escaped surrogate pairs are replaced."""
     return re.sub(r"\\u[dD][89a-fA-F]..", "?", json_text.replace("\t", " "))
 
 
@@ -90,26 +100,27 @@ def _as_yaml(json_text: str) -> str:
 def _with_lines(json_text: str) -> Any:
     try:
         return next(TreeReader(_as_yaml(json_text)).documents())[1]
-    except Unreadable:
+    except YamlError:
         return None
 
 
-class _RepeatedKey(Exception):
+class _RepeatedKeyError(Exception):
     pass
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     mapping = dict(pairs)
     if len(mapping) < len(pairs):
-        raise _RepeatedKey
+        raise _RepeatedKeyError
     return mapping
 
 
-_JSON = json.JSONDecoder(object_pairs_hook=_unique)
+_JSON = json.JSONDecoder(object_pairs_hook=_without_repeated_keys)
 _SPACE = re.compile(r"\s*")
 
 
 def _levels(data: Any) -> Iterator[list[Any]]:
+    """The values at each depth. It does not recurse, since the data may be too deep."""
     level = [data]
     while level:
         yield level
@@ -118,21 +129,24 @@ def _levels(data: Any) -> Iterator[list[Any]]:
 
 
 def _json_documents(text: Text, line: int) -> list[Parsed] | None:
-    """None leaves the text to the YAML reader, which also explains what is wrong with it."""
-    documents, end, previous = [], 0, 0
+    """None unless it is all sound JSON. The YAML reader then reads it, or explains the fault."""
+    documents = []
+    end = 0
+    previous_start = 0
     while (space := _SPACE.match(text.content, end)) and space.end() < len(text.content):
         start = space.end()
         if text.content[start] not in "{[":
             return None
         try:
             data, end = _JSON.raw_decode(text.content, start)
-        except (ValueError, RecursionError, _RepeatedKey):
+        except (ValueError, RecursionError, _RepeatedKeyError):
             return None
         source = text.content[start:end]
         may_be_deep = source.count("{") + source.count("[") > MAX_DEPTH
         if may_be_deep and sum(1 for _ in _levels(data)) > MAX_DEPTH + 1:
             return None
-        line, previous = line + text.content.count("\n", previous, start), start
+        line += text.content.count("\n", previous_start, start)
+        previous_start = start
         documents.append(Parsed(data, text.name, line, source))
     return documents
 
@@ -151,7 +165,7 @@ def _yaml_documents(text: Text, faults: Faults, first_line: int) -> list[Parsed]
                 documents.append(Parsed(data, text.name, line))
             for at, location, message in reader.repeated_keys:
                 faults.add(text.name, first_line - 1 + at, f"{field_path(location)}: {message}")
-    except Unreadable as error:
+    except YamlError as error:
         last = text.content.rstrip("\n").count("\n") + 1
         faults.add(text.name, first_line - 1 + min(error.line, last), str(error))
     return documents
@@ -167,7 +181,7 @@ def _undecodable(data: Any, at: Location = ()) -> Iterator[Location]:
         yield at
 
 
-def _members(document: Parsed) -> Iterator[Parsed]:
+def _opened_lists(document: Parsed) -> Iterator[Parsed]:
     if document.kind.endswith("List") and isinstance(document.data.get("items"), list):
         items = document.child("items")
         for item in items.data:
@@ -176,10 +190,10 @@ def _members(document: Parsed) -> Iterator[Parsed]:
                 item.setdefault("kind", document.kind.removesuffix("List"))
                 if "apiVersion" in document.data:
                     item.setdefault("apiVersion", document.data["apiVersion"])
-        yield from _members(items)
+        yield from _opened_lists(items)
     elif isinstance(document.data, list):
         for i in range(len(document.data)):
-            yield from _members(document.child(i))
+            yield from _opened_lists(document.child(i))
     else:
         yield document
 
@@ -192,4 +206,4 @@ def parse(text: Text, faults: Faults, first_line: int = 1) -> list[Parsed]:
     for document in documents if text.lossy else ():
         for location in _undecodable(document.data):
             document.report(faults, location, "is in an unknown code page; save the file as UTF-8")
-    return [member for document in documents for member in _members(document)]
+    return [member for document in documents for member in _opened_lists(document)]

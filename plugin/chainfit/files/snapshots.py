@@ -57,7 +57,8 @@ def _write_wire(wire: Wire) -> dict[str, Any]:
 
 
 def write_inventory(snapshot: Snapshot) -> dict[str, Any]:
-    substrate, platform = snapshot.substrate, snapshot.platform
+    substrate = snapshot.substrate
+    platform = snapshot.platform
     step = max(substrate.cpu_step, platform.cpu_step)
     ends = {end for wire in substrate.wires for end in (wire.a, wire.b)}
     spec = _stated(

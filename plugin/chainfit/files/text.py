@@ -18,7 +18,7 @@ MAX_DATA_BYTES = 512 * MIB
 
 UNDECODABLE = "\ufffd"
 _SUFFIXES = (".yaml", ".yml", ".json")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -30,13 +30,14 @@ class Text(NamedTuple):
     name: str
     content: str
     lossy: bool = False
-    """Bytes of an unknown code page became UNDECODABLE, which only comments may hold."""
+    """Whether bytes of an unknown code page became UNDECODABLE, which only comments may hold."""
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
+    # Without a mark, UTF-16 shows in the zero byte of a first character that is ASCII.
     if len(data) > 1 and (data[0] == 0) != (data[1] == 0):
         return "utf-16-le" if data[0] else "utf-16-be"
     return "utf-8"
@@ -45,11 +46,13 @@ def _encoding(data: bytes) -> str:
 def decode(name: str, data: bytes) -> Text:
     encoding = _encoding(data)
     try:
-        content, lossy = data.decode(encoding), False
+        content = data.decode(encoding)
+        lossy = False
     except UnicodeDecodeError:
-        content, lossy = data.decode(encoding, errors="replace"), True
+        content = data.decode(encoding, errors="replace")
+        lossy = True
     content = content.replace("\r\n", "\n").replace("\r", "\n")
-    # Files joined with `cat` or `copy` keep their marks at the start of a line and at the end.
+    # Files joined with `cat` or `copy` keep each part's byte-order mark, and may end in Ctrl-Z.
     return Text(name, content.lstrip("\ufeff").replace("\n\ufeff", "\n").rstrip("\x1a"), lossy)
 
 
@@ -91,19 +94,20 @@ def files_in(paths: Iterable[Path]) -> list[Path]:
 def replacing(path: Path) -> Iterator[TextIO]:
     """A file that takes the place of `path` whole when the block ends well, or not at all."""
     try:
-        if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
+        if path.exists() and not path.is_file():
+            # A pipe or a device is written to, never replaced.
             with path.open("w", encoding="utf-8") as stream:
                 yield stream
             return
         target = path.resolve()
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".chainfit-") as folder:
-            draft = Path(folder, target.name)
-            with draft.open("w", encoding="utf-8") as file:
+            temporary = Path(folder, target.name)
+            with temporary.open("w", encoding="utf-8") as file:
                 if target.exists():
-                    draft.chmod(target.stat().st_mode)
+                    temporary.chmod(target.stat().st_mode)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(target)
+            temporary.replace(target)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from chainfit.errors import InputError
-from chainfit.files.inventory import rack_from, wire_from, wired
+from chainfit.files.inventory import rack_from, wire_from, with_topology
 from chainfit.files.loading import is_kind, read_documents
 from chainfit.files.network_rules import check_topologies
 from chainfit.files.parsing import Faults, Parsed
@@ -27,6 +27,8 @@ def _network_in(document: Parsed, faults: Faults) -> TopologySpec | InventorySpe
 
 
 class Overlay:
+    """The racks, links and host details of a Topology, to be laid over each new snapshot."""
+
     def __init__(self, documents: list[Parsed], faults: Faults) -> None:
         self._documents = [d for d in documents if is_kind(d, faults, "Topology", "Inventory")]
         check_topologies(self._documents, [], faults)
@@ -39,14 +41,14 @@ class Overlay:
 
     def over(self, snapshot: Snapshot) -> Snapshot:
         substrate = snapshot.substrate
-        # Only once: a host that leaves the cluster later must not stop a running controller.
+        # Names are checked only once, so that a host which leaves later stops no controller.
         if not self._names_checked:
             faults = Faults()
             check_topologies(self._documents, list(substrate.host_named), faults)
             faults.check()
             self._names_checked = True
         hosts = tuple(
-            wired(host, self._hosts[host.name]) if host.name in self._hosts else host
+            with_topology(host, self._hosts[host.name]) if host.name in self._hosts else host
             for host in substrate.hosts
         )
         racks = {rack.name: rack for rack in substrate.racks} | self._racks

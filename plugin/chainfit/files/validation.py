@@ -55,7 +55,9 @@ def _fields_at(kind: type[Document], location: Location) -> dict[str, Any]:
 
 
 def _explain(kind: type[Document], error: ErrorDetails) -> str:
-    category, context, given = error["type"], error.get("ctx", {}), error["input"]
+    category = error["type"]
+    context = error.get("ctx", {})
+    given = error["input"]
     if category == "extra_forbidden":
         return (
             f"unknown field; {suggest(str(error['loc'][-1]), _fields_at(kind, error['loc'][:-1]))}"
@@ -77,8 +79,8 @@ def _explain(kind: type[Document], error: ErrorDetails) -> str:
     return _BOUNDS[category].format(**context) if category in _BOUNDS else error["msg"]
 
 
-def _is_echo(error: ErrorDetails) -> bool:
-    """A list whose entries are all faulty is also reported as empty."""
+def _follows_from_others(error: ErrorDetails) -> bool:
+    """pydantic also calls a list too short when all of its entries are faulty."""
     return error["type"] == "too_short" and len(error["input"]) >= error["ctx"]["min_length"]
 
 
@@ -99,7 +101,7 @@ def _validate(kind: type[D], data: Any) -> D | list[ErrorDetails]:
 
 
 def validate(kind: type[D], document: Parsed, faults: Faults) -> D | None:
-    """None if anything is wrong, which is then in `faults`."""
+    """The document as an instance of `kind`, or None after adding what is wrong to `faults`."""
     result = _validate(kind, document.data)
     if isinstance(result, list) and (empty := [e for e in result if e["input"] is None]):
         for error in empty:
@@ -107,7 +109,7 @@ def validate(kind: type[D], document: Parsed, faults: Faults) -> D | None:
         result = _validate(kind, document.data)
     found = list(kind.cross_check(document.data)) if isinstance(document.data, dict) else []
     if isinstance(result, list):
-        shown = (error for error in result[:1000] if not _is_echo(error))
+        shown = (error for error in result[:1000] if not _follows_from_others(error))
         found += [(error["loc"], _explain(kind, error)) for error in shown]
     for location, message in found:
         document.report(faults, location, message)

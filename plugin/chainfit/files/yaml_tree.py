@@ -27,18 +27,18 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 _TAGS = {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "map", "seq")}
 
 
-class Unreadable(Exception):
+class YamlError(Exception):
     def __init__(self, line: int, message: str) -> None:
         super().__init__(message)
         self.line = line
 
 
-class LinedDict(dict[str, Any]):
+class DictWithLines(dict[str, Any]):
     __slots__ = ("lines",)
     lines: dict[str, int]
 
 
-class LinedList(list[Any]):
+class ListWithLines(list[Any]):
     __slots__ = ("lines",)
     lines: list[int]
 
@@ -47,10 +47,12 @@ def line_of(data: Any, location: Location, default: int) -> int:
     """The line of the value at `location`, or of the nearest one above it that exists."""
     line = default
     for step in location:
-        if isinstance(data, LinedDict) and step in data:
-            line, data = data.lines.get(str(step), line), data[str(step)]
-        elif isinstance(data, LinedList) and isinstance(step, int) and step < len(data):
-            line, data = data.lines[step], data[step]
+        if isinstance(data, DictWithLines) and step in data:
+            line = data.lines.get(str(step), line)
+            data = data[str(step)]
+        elif isinstance(data, ListWithLines) and isinstance(step, int) and step < len(data):
+            line = data.lines[step]
+            data = data[step]
     return line
 
 
@@ -63,12 +65,15 @@ class TreeReader:
         """`first_line` is where the text stands in its file, for messages that name a line."""
         self._first_line = first_line
         self.repeated_keys: list[tuple[int, Location, str]] = []
-        """Of the latest document: line, place and message."""
+        """The line, location and message for each key that the latest document repeats."""
         self._text = text
         self._events: Iterator[yaml.Event] = iter(())
         self._anchors: dict[str, tuple[Any, int, int]] = {}
+        """For each anchor, its value, how many values that holds, and how deep it is."""
         self._values = 0
+        """Values read so far, with aliases expanded. A long text counts as several."""
         self._aliased = 0
+        """Those of them that aliases added."""
         self._deepest = 0
 
     def documents(self) -> Iterator[tuple[int, Any]]:
@@ -77,7 +82,8 @@ class TreeReader:
             self._events = yaml.parse(self._text, _LOADER)
             for event in self._events:
                 if isinstance(event, yaml.DocumentStartEvent):
-                    self._anchors, self.repeated_keys = {}, []
+                    self._anchors = {}
+                    self.repeated_keys = []
                     first = next(self._events)
                     if (data := self._value(first, ())) is not None:
                         yield _line(first), data
@@ -85,18 +91,19 @@ class TreeReader:
             raise self._syntax_error(error) from None
         except yaml.reader.ReaderError as error:
             line = self._text.encode()[: error.position].count(b"\n") + 1
-            raise Unreadable(line, "holds a control character; is it a text file?") from None
+            raise YamlError(line, "holds a control character; is it a text file?") from None
 
-    def _syntax_error(self, error: yaml.MarkedYAMLError) -> Unreadable:
+    def _syntax_error(self, error: yaml.MarkedYAMLError) -> YamlError:
         line = error.problem_mark.line if error.problem_mark else 0
-        if "nesting depth" in str(error.problem):  # the scanner reads ahead, and may see it first
-            return Unreadable(line + 1, _TOO_DEEP)
+        if "nesting depth" in str(error.problem):
+            # The scanner reads ahead, so it may reach its own limit before ours is checked.
+            return YamlError(line + 1, _TOO_DEEP)
         nearby = "\n".join(self._text.split("\n", line + 1)[max(line - 2, 0) : line + 1])
         advice = next(
             (advice for signs, advice in _LIKELY_CAUSES if re.search(signs, nearby, re.MULTILINE)),
             "check the indentation, brackets and quotes here and just above",
         )
-        return Unreadable(line + 1, f"not valid YAML ({error.problem}); {advice}")
+        return YamlError(line + 1, f"not valid YAML ({error.problem}); {advice}")
 
     def _value(self, event: yaml.Event, at: Location) -> Any:
         assert isinstance(event, yaml.NodeEvent)
@@ -104,9 +111,11 @@ class TreeReader:
             return self._alias(event, at)
         assert isinstance(event, yaml.ScalarEvent | yaml.CollectionStartEvent)
         if event.tag not in (None, "!") and event.tag not in _TAGS:
-            raise Unreadable(_line(event), f"the tag {event.tag} is not supported; remove it")
+            raise YamlError(_line(event), f"the tag {event.tag} is not supported; remove it")
         self._check_depth(event, len(at))
-        before, deepest_outside, self._deepest = self._values, self._deepest, len(at)
+        before = self._values
+        deepest_outside = self._deepest
+        self._deepest = len(at)
         self._values += 1
         value: Any
         if isinstance(event, yaml.ScalarEvent):
@@ -124,18 +133,19 @@ class TreeReader:
     @staticmethod
     def _check_depth(event: yaml.Event, depth: int) -> None:
         if depth > MAX_DEPTH:
-            raise Unreadable(_line(event), _TOO_DEEP)
+            raise YamlError(_line(event), _TOO_DEEP)
 
     @staticmethod
     def _scalar(event: yaml.ScalarEvent, at: Location) -> str | None:
         if event.style or (event.tag or "").endswith(("str", "!")):
             return event.value
+        # A key, a name or an item of a list may really be called `null`.
         is_name = bool(at) and (at[-1] == "name" or isinstance(at[-1], int)) and event.value
         return None if event.value in _NULLS and not is_name else Unquoted(event.value)
 
     def _alias(self, event: yaml.AliasEvent, at: Location) -> Any:
         if event.anchor not in self._anchors:
-            raise Unreadable(
+            raise YamlError(
                 _line(event), f"*{event.anchor} needs a complete &{event.anchor} above it"
             )
         value, size, depth = self._anchors[event.anchor]
@@ -144,26 +154,28 @@ class TreeReader:
         self._deepest = max(self._deepest, len(at) + depth)
         self._check_depth(event, self._deepest)
         if self._aliased > MAX_ALIASED_VALUES:
-            raise Unreadable(
+            raise YamlError(
                 _line(event), f"aliases expand past the limit of {MAX_ALIASED_VALUES:,} values"
             )
         return value
 
-    def _sequence(self, at: Location) -> LinedList:
-        items = LinedList()
+    def _sequence(self, at: Location) -> ListWithLines:
+        items = ListWithLines()
         items.lines = []
         while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
             items.lines.append(_line(event))
             items.append(self._value(event, (*at, len(items))))
         return items
 
-    def _mapping(self, at: Location) -> LinedDict:
-        mapping, inherited = LinedDict(), []
+    def _mapping(self, at: Location) -> DictWithLines:
+        mapping = DictWithLines()
+        inherited = []
         mapping.lines = {}
         while not isinstance(event := next(self._events), yaml.MappingEndEvent):
-            line, written = _line(event), self._value(event, (*at, "name"))
+            line = _line(event)
+            written = self._value(event, (*at, "name"))
             if not isinstance(written, str):
-                raise Unreadable(line, "a key must be text; is a template left unfilled?")
+                raise YamlError(line, "a key must be text; is a template left unfilled?")
             key = str(written)
             value = self._value(next(self._events), (*at, key))
             if key == "<<" and isinstance(written, Unquoted):
@@ -173,11 +185,13 @@ class TreeReader:
                 message = f"is already given on line {earlier}; keep one of the two"
                 self.repeated_keys.append((line, (*at, key), message))
             else:
-                mapping[key], mapping.lines[key] = value, line
+                mapping[key] = value
+                mapping.lines[key] = line
         for line, defaults in inherited:
-            if not isinstance(defaults, LinedDict):
-                raise Unreadable(line, "<< takes a mapping, as in <<: *defaults")
+            if not isinstance(defaults, DictWithLines):
+                raise YamlError(line, "<< takes a mapping, as in <<: *defaults")
             for key in defaults:
                 if key not in mapping:
-                    mapping[key], mapping.lines[key] = defaults[key], defaults.lines[key]
+                    mapping[key] = defaults[key]
+                    mapping.lines[key] = defaults.lines[key]
         return mapping

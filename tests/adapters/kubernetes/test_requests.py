@@ -57,3 +57,14 @@ def test_host_ports_are_resources():
     spec = {"containers": [{"name": "a", "ports": ports}]}
     assert pod_requests(spec) == {"hostPort/TCP/8080": 1}
     assert "hostPort/UDP/53" in pod_requests(spec | {"hostNetwork": True})
+
+
+@pytest.mark.parametrize(
+    ("wanted", "infeasible", "cpu"), [("1", False, 3000), ("4", False, 4000), ("99", True, 3000)]
+)
+def test_a_resize_of_the_whole_pod_counts_likewise(wanted, infeasible, cpu):
+    spec = {"containers": [container(memory="1Ki")], "resources": {"requests": {"cpu": wanted}}}
+    status = {"resources": {"requests": {"cpu": "2"}}, "allocatedResources": {"cpu": "3"}}
+    if infeasible:
+        status["conditions"] = [{"type": "PodResizePending", "reason": "Infeasible"}]
+    assert pod_requests(spec, status) == {"cpu": cpu, "memory": 1024}
