@@ -15,8 +15,8 @@ from tests.benchmarks.processes import CHAINFIT, measure
 JUDGE = Path(__file__).parent / "judge"
 
 
-def workload(folder, *flags):
-    measure(sys.executable, JUDGE / "workload.py", folder, *flags)
+def workload(folder, *flags, script="workload.py"):
+    measure(sys.executable, JUDGE / script, folder, *flags)
     return folder / "inventory.json", folder / "trace.jsonl", folder / "decisions.jsonl"
 
 
