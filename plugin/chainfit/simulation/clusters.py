@@ -25,7 +25,8 @@ def inventory_from(recipe: ClusterRecipe, chance: Random) -> dict[str, Any]:
             raise BadDraw((*AT, *field), "must give a mapping of fields")
         return value
 
-    names, edges = [f"host-{i}" for i in range(recipe.hosts or 0)], Edges()
+    names = [f"host-{i}" for i in range(recipe.hosts or 0)]
+    edges = Edges()
     if recipe.topohub:
         names, edges = _real_network(recipe.topohub)
     elif recipe.degree:

@@ -26,7 +26,8 @@ class BadDraw(Exception):
 
 class Drawer:
     def __init__(self, chance: Random, hosts: Sequence[str] = ()) -> None:
-        self._chance, self._hosts = chance, hosts
+        self._chance = chance
+        self._hosts = hosts
         self._budget = 0
         self._kinds: dict[str, tuple[Callable[[dict[str, Any], Location, int], Any], set[str]]] = {
             "uniform": (self._uniform, {"step"}),
@@ -62,7 +63,8 @@ class Drawer:
         ends = template["uniform"]
         if not isinstance(ends, list) or len(ends) != 2:
             raise BadDraw(at, "needs two ends, as in [50Mbps, 200Mbps]")
-        (low, unit), (high, other_unit) = _number(ends[0], at), _number(ends[1], at)
+        low, unit = _number(ends[0], at)
+        high, other_unit = _number(ends[1], at)
         step, step_unit = _number(template.get("step", 0), at)
         if unit != other_unit or step_unit not in ("", unit) or low > high:
             raise BadDraw(at, "write the lower end first, and all in one unit")

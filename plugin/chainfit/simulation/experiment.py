@@ -39,7 +39,7 @@ _TEMPLATE_OF = {
 class Row(NamedTuple):
     policy: str
     point: dict[str, float]
-    """Of the sweep."""
+    """The swept values at which this row was run."""
     repeats: list[Result]
 
     @property

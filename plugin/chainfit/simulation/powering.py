@@ -16,11 +16,15 @@ from chainfit.simulation.scenario import PowerCycle
 
 class Powering:
     def __init__(self, planner: Planner, settings: Settings, cycle: PowerCycle) -> None:
-        self._planner, self._settings, self._cycle = planner, settings, cycle
+        self._planner = planner
+        self._settings = settings
+        self._cycle = cycle
         self._power = PowerModel(planner.ledger, settings.consolidation)
         self._awake_at: dict[int, float] = {}
         """Hosts that are waking. They draw power, but stay released until they are up."""
-        self._now, self._energy, self._moves = 0.0, 0.0, 0
+        self._now = 0.0
+        self._energy = 0.0
+        self._moves = 0
         self._next_run = cycle.consolidate_every or np.inf
 
     def advance(self, until: float) -> Planner:
@@ -38,7 +42,8 @@ class Powering:
 
     def _pass_time(self, until: float) -> None:
         watts = self._power.watts().sum() + self._power.idle[list(self._awake_at)].sum()
-        self._energy, self._now = self._energy + float(watts) * (until - self._now), until
+        self._energy += float(watts) * (until - self._now)
+        self._now = until
 
     def _consolidate(self) -> None:
         seconds = self._now * self._cycle.seconds_per_unit
@@ -59,6 +64,7 @@ class Powering:
         self._awake_at.setdefault(host, self._now + self._cycle.wake_up)
 
     def admit(self, decision: Decision) -> Decision:
+        """Blocks a chain that needs a sleeping host, and wakes hosts if spare room runs low."""
         ledger = self._planner.ledger
         if decision.wakes and self._cycle.wake_up:
             self._planner.remove(decision.chain.key)

@@ -46,7 +46,8 @@ def result_lines(rows: Sequence[Row]) -> Iterator[Text]:
     yield Text()
     yield line("Instances a function; forwarding rules, Mbps and cost a placed chain.", "dim")
     if not rows[0].point and figures[0]["acceptedIfPooled"]:
-        first, repeats = figures[0], len(rows[0].repeats)
+        first = figures[0]
+        repeats = len(rows[0].repeats)
         runs = f" in each of {repeats} runs" if repeats > 1 else ""
         yield line(
             f"{first['requests']:,.0f} requests{runs}. One host with all that is free would accept "

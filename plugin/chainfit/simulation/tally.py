@@ -14,6 +14,7 @@ from chainfit.simulation.pooled import PooledHost, cpu_asked
 from chainfit.simulation.trace import Arrival
 
 SAMPLE_EVERY = 10
+"""φ is measured after every so many requests, because it takes a look at every host."""
 
 
 class Sample(NamedTuple):
@@ -32,7 +33,8 @@ class Result:
 
 class Tally:
     def __init__(self, ledger: Ledger, band: ScarceBand) -> None:
-        self._band, self._rack_of = band, {host.name: host.rack for host in ledger.hosts}
+        self._band = band
+        self._rack_of = {host.name: host.rack for host in ledger.hosts}
         self._rack_of |= {switch: rack for rack, switch in ledger.substrate.switch_of.items()}
         self._sums: dict[str, float] = Counter()  # type: ignore[assignment]
         self._rejections: Counter[str] = Counter()
@@ -58,12 +60,10 @@ class Tally:
             )
 
     def _count_placed(self, decision: Decision, cpu: int) -> None:
-        placement, figures, sums, rack_of = (
-            decision.placement,
-            decision.figures,
-            self._sums,
-            self._rack_of,
-        )
+        placement = decision.placement
+        figures = decision.figures
+        sums = self._sums
+        rack_of = self._rack_of
         assert placement and figures
         sums["placed"] += 1
         sums["cpu"] += cpu
@@ -72,15 +72,18 @@ class Tally:
         sums["cost"] += figures.cost
         sums["revenue"] += placement.chain.spec.revenue
         sums["delay"] += figures.delay
-        for _, _, bps, path, *_ in placement.links:
+        for link in placement.links:
+            path = link.path
             if len(path) > 1:
                 sums["rules"] += max(len(path) - 2, 1)
                 local = rack_of.get(path[0], "") == rack_of.get(path[-1], "")
-                sums["within" if local else "between"] += bps / MBPS
+                sums["within" if local else "between"] += (link.bps + link.reply) / MBPS
 
     def result(self) -> Result:
-        sums, requests = self._sums, len(self._seconds)
-        placed, offered_cpu = max(sums["placed"], 1), max(sums["cpu offered"], 1)
+        sums = self._sums
+        requests = len(self._seconds)
+        placed = max(sums["placed"], 1)
+        offered_cpu = max(sums["cpu offered"], 1)
         p50, p99 = np.percentile(self._seconds or [0], [50, 99]) * 1000
         figures = {
             "requests": requests,

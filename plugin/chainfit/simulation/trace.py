@@ -47,7 +47,9 @@ def _requests(text: Text, faults: Faults) -> Iterator[Parsed]:
     if first_line == "{" or (first_line.startswith("[") and not first_line.endswith("]")):
         yield from parse(text, faults)
         return
-    start, number, content = 0, 0, text.content
+    start = 0
+    number = 0
+    content = text.content
     while start < len(content) and not faults.overflowing:
         end = content.find("\n", start) + 1 or len(content)
         number += 1
@@ -57,12 +59,15 @@ def _requests(text: Text, faults: Faults) -> Iterator[Parsed]:
 
 def read_trace(text: Text, running: Collection[ChainKey] = ()) -> Iterator[Arrival]:
     """Arrivals as they are read. After a fault it only reads on, to report all faults at once."""
-    faults, latest, count = Faults(), -math.inf, 0
+    faults = Faults()
+    latest = -math.inf
+    count = 0
     in_use_until = dict.fromkeys(running, math.inf)
     for document in _requests(text, faults):
         if (line := validate(TraceLine, document, faults)) is None:
             continue
-        departure, key = math.inf if line.depart is None else line.depart, line.chain.key
+        departure = math.inf if line.depart is None else line.depart
+        key = line.chain.key
         if line.arrive < latest:
             document.report(faults, ("arrive",), f"is before {latest:g}; sort the lines by arrival")
         if departure < line.arrive:
@@ -71,7 +76,9 @@ def read_trace(text: Text, running: Collection[ChainKey] = ()) -> Iterator[Arriv
             document.report(
                 faults, ("chain", "metadata", "name"), f"{key} is still in use; rename one"
             )
-        latest, in_use_until[key], count = line.arrive, departure, count + 1
+        latest = line.arrive
+        in_use_until[key] = departure
+        count += 1
         if not faults:
             yield Arrival(line.arrive, departure, line.chain)
     faults.check()

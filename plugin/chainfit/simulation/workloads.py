@@ -22,7 +22,8 @@ def arrivals_from(
     chance: Random,
     read: Callable[[dict[str, Any]], ServiceChain],
 ) -> Iterator[Arrival]:
-    drawer, clock = Drawer(chance, hosts), 0.0
+    drawer = Drawer(chance, hosts)
+    clock = 0.0
     for number in range(workload.requests) if workload.requests else count():
         # Thinning: candidates come at the peak rate, and the curve lets its share through.
         while True:
