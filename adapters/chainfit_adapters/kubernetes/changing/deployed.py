@@ -62,9 +62,13 @@ class Deployed:
     def deployment(self, instance: str) -> Object | None:
         return self.live.get(("Deployment", instance))
 
-    def check_may_write(self, wanted: Object) -> None:
-        if (live := self.live.get(identity(wanted))) is None:
-            return
+    def check_may_write(self, version: Placement) -> None:
+        """Raises if one of its objects' names is taken by something else."""
+        for wanted in unrecorded_objects(version, {}).all():
+            if live := self.live.get(identity(wanted)):
+                self._check_may_replace(live, wanted)
+
+    def _check_may_replace(self, live: Object, wanted: Object) -> None:
         what = f"{live['kind']} {self._chain.namespace}/{name_of(live)}"
         same_chain = labels_of(live).get(objects.CHAIN) == labels_of(wanted).get(objects.CHAIN)
         if not (objects.is_ours(live) and same_chain):

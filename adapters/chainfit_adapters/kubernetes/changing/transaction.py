@@ -57,6 +57,10 @@ class Transaction:
             try:
                 with self._locks.holding([*self._shared_instances(), *more_locks]):
                     deployed = Deployed(self._versions, self._rollouts)
+                    if (recorded := deployed.recorded()) and recorded not in self._versions:
+                        # The anchor is lost, and a copy of the record may name more objects.
+                        self._versions.append(recorded)
+                        deployed = Deployed(self._versions, self._rollouts)
                     self._change_or_go_back(deployed, target(deployed))
             except (PlatformError, KeyboardInterrupt) as failure:
                 self._while_going_back(failure, self._clean_up)
@@ -73,8 +77,7 @@ class Transaction:
         ]
 
     def _change_or_go_back(self, deployed: Deployed, after: Placement) -> None:
-        for item in unrecorded_objects(after, {}).all():
-            deployed.check_may_write(item)
+        deployed.check_may_write(after)
         unfinished = deployed.unfinished_from()
         before = self._last_whole_version(deployed, unfinished, after)
         in_use = [
@@ -121,6 +124,8 @@ class Transaction:
     def _go_back(self, failed: Change, at_first: Deployed, former: str | None) -> None:
         assert failed.after is not None
         now = Deployed(self._versions, self._rollouts)
+        if failed.before:
+            now.check_may_write(failed.before)
         recreated = {
             name
             for (kind, name), live in at_first.live.items()
