@@ -88,3 +88,17 @@ def test_without_chain_metrics_no_label_names_a_chain(tmp_path):
 def test_a_snapshot_keeps_that_a_host_is_not_ready(rig):
     hosts = write_inventory(rig.adapter.observe())["spec"]["hosts"]
     assert [entry.get("notReady") for entry in hosts] == [True, None]
+
+
+def test_status_and_the_metrics_show_a_gpu_that_is_stranded_without_cpu(tmp_path):
+    gpu = "example.com/gpu"
+    rig = Rig(tmp_path, host("small", 2, capacity={gpu: 4}), host("plain", 6))
+    rig.declare(chain_document("c", function("a", 2, perInstance={gpu: 1})))
+    rig.run(4)
+    snapshot = rig.adapter.observe()
+    band = rig.settings.scarce_band
+    stranded = {r["name"]: r["stranded"] for r in status_document(snapshot, band)["resources"]}
+    assert stranded == {"cpu": 6000, gpu: 3}
+    assert rig.metric("stranded_capacity_ratio", resource=gpu) == 0.75
+    (row,) = (line.plain for line in status_lines(snapshot, band) if line.plain.startswith(gpu))
+    assert row.split()[-5:] == ["25%", "3", "0", "of", "1"]

@@ -24,6 +24,7 @@ from chainfit.model.quantity import CPU, MEMORY
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
+from chainfit.report.utilization import resource_totals
 
 Operation = Literal["observe", "apply", "delete", "consolidate", "elect"]
 
@@ -121,10 +122,18 @@ def _cluster(snapshot: Snapshot, settings: Settings) -> Iterator[GaugeMetricFami
     watts = PowerModel(ledger, settings.consolidation).watts().sum()
     yield _single("phi", "The share of schedulable hosts with only fragments of CPU free.", phi)
     yield _single("estimated_power_watts", "Of all hosts, by the power model.", watts)
+    yield _stranded(snapshot)
     yield _instances(snapshot)
     yield from _hosts(snapshot)
     yield from _links(ledger.network)
     yield from _health(snapshot, settings.controller.chain_metrics)
+
+
+def _stranded(snapshot: Snapshot) -> GaugeMetricFamily:
+    totals = resource_totals(snapshot)
+    shares = (((total.name,), total.stranded / total.usage.capacity) for total in totals)
+    text = "The share of a resource that is free where the usual instances do not fit."
+    return _gauge("stranded_capacity_ratio", text, ("resource",), shares)
 
 
 def _health(snapshot: Snapshot, by_chain: bool) -> Iterator[GaugeMetricFamily]:

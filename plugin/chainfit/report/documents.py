@@ -160,6 +160,7 @@ def _resource(total: ResourceTotal) -> Data:
         "name": total.name,
         "capacity": total.usage.capacity,
         "used": total.usage.used,
+        "stranded": total.stranded,
         "hosts": total.hosts,
         "nearlyFullHosts": total.nearly_full,
     }

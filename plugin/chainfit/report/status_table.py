@@ -80,11 +80,13 @@ def _resources(snapshot: Snapshot) -> Iterator[Text]:
             total.name,
             words.used_of(total.name, total.usage),
             bar(total.usage.share),
+            show_amount(total.name, total.stranded),
             f"{total.nearly_full} of {total.hosts}",
         )
         for total in utilization.resource_totals(snapshot)
     )
-    return table(("RESOURCE", "USED", "", f"HOSTS {utilization.NEARLY_FULL:.0%} FULL"), rows)
+    nearly_full = f"HOSTS {utilization.NEARLY_FULL:.0%} FULL"
+    return table(("RESOURCE", "USED", "", "STRANDED", nearly_full), rows)
 
 
 def _links(links: list[LinkLoad]) -> Iterator[Text]:

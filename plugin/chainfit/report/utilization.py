@@ -6,7 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from chainfit.cluster.ledger import Ledger
 from chainfit.cluster.network import Network
+from chainfit.embedding.fragmentation import stranded_capacity
 from chainfit.model.quantity import CPU, MEMORY
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
@@ -36,6 +38,8 @@ class ResourceTotal(NamedTuple):
     hosts: int
     nearly_full: int
     """How many of those hosts have used `NEARLY_FULL` of it or more."""
+    stranded: int
+    """What is free on hosts where instances like the running ones would not fit."""
 
 
 class RackTotal(NamedTuple):
@@ -72,6 +76,7 @@ def _total(parts: list[Usage]) -> Usage:
 
 
 def resource_totals(snapshot: Snapshot) -> list[ResourceTotal]:
+    stranded = stranded_capacity(Ledger(snapshot))
     parts = defaultdict(list)
     for host in snapshot.substrate.hosts:
         if not host.failed:
@@ -83,6 +88,7 @@ def resource_totals(snapshot: Snapshot) -> list[ResourceTotal]:
             _total(parts[name]),
             hosts=len(parts[name]),
             nearly_full=sum(part.share >= NEARLY_FULL for part in parts[name]),
+            stranded=round(stranded.get(name, 0)),
         )
         for name in in_order(parts)
     ]
