@@ -108,6 +108,18 @@ class Renderer(Protocol):
         """The placed chains, then the migrations."""
 
 
+class AgentOptions(NamedTuple):
+    """The flags of `chainfit agent`, which is registered in the group `chainfit.agents`."""
+
+    node_name: str
+    node_address: str
+    listen: tuple[str, int]
+    tunnel_port: int
+    dns_servers: tuple[str, ...]
+    kubeconfig: Path | None
+    remove: bool
+
+
 def _registered(group: str, name: str) -> Any:
     found = entry_points(group=f"chainfit.{group}s")
     if name not in found.names:
@@ -123,3 +135,7 @@ def connect(source: Source, settings: Settings) -> Adapter:
 def renderer(name: str, settings: Settings) -> Renderer:
     found: Renderer = _registered("renderer", name)(settings)
     return found
+
+
+def run_agent(options: AgentOptions) -> None:
+    _registered("agent", "kubernetes")(options)

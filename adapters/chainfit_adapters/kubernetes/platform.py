@@ -1,11 +1,13 @@
 """What Kubernetes can express, for the planner."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 import orjson
 
 from chainfit.model.chain import Function, ServiceChain, Workload
+from chainfit.model.placement import Role
 from chainfit.model.platform import HostRule, Platform
 from chainfit.model.quantity import Resources
 from chainfit_adapters.kubernetes.rendering.pod import described_pod, is_guaranteed
@@ -13,6 +15,7 @@ from chainfit_adapters.kubernetes.scheduling import validation
 from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
 from chainfit_adapters.kubernetes.scheduling.host_rules import host_rules
 from chainfit_adapters.kubernetes.scheduling.sizing import PodSizer
+from chainfit_adapters.kubernetes.steering.transparent import drain_timeout
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,19 @@ class KubernetesPlatform(Platform):
     def fingerprint(self, chain: ServiceChain, workload: Workload) -> object:
         template = orjson.dumps(described_pod(chain.spec, workload), option=orjson.OPT_SORT_KEYS)
         return template, is_guaranteed(chain.spec, workload)
+
+    def wiring(
+        self, chain: ServiceChain, stages: Sequence[Sequence[str]], function: str, role: Role
+    ) -> object:
+        if chain.spec.is_transparent:
+            return chain.spec.function(function).mode, drain_timeout(chain.spec)
+        return super().wiring(chain, stages, function, role)
+
+    def keeps_state(self, chain: ServiceChain, function: Function) -> bool:
+        """A tap's copies follow a hash that is not remembered, so it cannot drain."""
+        return (
+            chain.spec.is_transparent and function.mode != "tap" and drain_timeout(chain.spec) > 0
+        )
 
     def host_rules(self, chain: ServiceChain, workload: Workload) -> tuple[HostRule, ...]:
         return tuple(host_rules(chain, workload, self.facts))

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from chainfit.cli import chains, checking, inspecting, moving, running, simulating, whatif
+from chainfit.cli import agent, chains, checking, inspecting, moving, running, simulating, whatif
 from chainfit.cli.output import say
 from chainfit.errors import ChainfitError
 
@@ -30,6 +30,7 @@ for command in (
     whatif.outage,
     whatif.capacity,
     running.run,
+    agent.agent,
     simulating.simulate,
     checking.validate,
     checking.schema,

@@ -27,6 +27,7 @@ from chainfit_adapters.kubernetes.scheduling.addresses import Address, static_ad
 from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
 from chainfit_adapters.kubernetes.scheduling.sizing import PodSizer
 from chainfit_adapters.kubernetes.scheduling.volumes import ONE_NODE, ONE_POD, claim_names
+from chainfit_adapters.kubernetes.steering.transparent import pod_fault
 
 _USUAL = {CPU, MEMORY, DISK}
 _REQUESTABLE = re.compile(
@@ -103,8 +104,13 @@ def _pods_of(chain: ServiceChain, facts: ClusterFacts) -> list[PodDescription]:
 
 def validation_errors(chain: ServiceChain, facts: ClusterFacts) -> Iterator[str]:
     holders: dict[str, list[str]] = defaultdict(list)
+    for function in () if chain.spec.is_transparent else chain.spec.functions:
+        if function.mode != "routed":
+            yield f"{function.name} is a {function.mode}; set kubernetes.steering: transparent"
     for pod in _pods_of(chain, facts):
         yield from _resource_errors(pod)
+        if chain.spec.is_transparent and (fault := pod_fault(pod.template["spec"])):
+            yield f"{pod.name} {fault}"
         yield from _addresses_in_use(pod)
         if overrides_own_networks(chain.spec, pod.workload):
             yield (

@@ -1,0 +1,1 @@
+"""Thin wrappers of the kernel's interfaces. They know nothing of chains."""

@@ -1,0 +1,500 @@
+"""The nftables rules of a switch, and the targets that they lead to. `layout` has the design.
+
+A new flow goes to an instance by a hash of its addresses and ports, over ranges as wide as the
+instances are large. Consistent hashing would add nothing, since the choice is then remembered.
+A packet costs a few hash table lookups, however many instances there are.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from ipaddress import IPv4Network
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+from chainfit.model.traffic import Destination
+from chainfit_adapters.agent.chains import Client, Instance, Member
+from chainfit_adapters.agent.kernel.nftables import (
+    ACCEPT,
+    DROP,
+    NOTRACK,
+    Json,
+    Rule,
+    Table,
+    assign,
+    assign_by_map,
+    ct,
+    goto,
+    header,
+    jump,
+    match,
+    meta,
+    one_of,
+    verdict_map,
+)
+from chainfit_adapters.agent.layout import (
+    NO_INSTANCE,
+    TUNNEL,
+    Field,
+    Hop,
+    Layout,
+    Side,
+    Target,
+    has_uplink_port,
+    tunnel_mac,
+)
+
+ENTERED = "entered"
+"""The counter of what this node's clients send into the chain."""
+
+_BUCKETS = 4096
+_RAW_PRIORITY = -300
+_MANGLE_PRIORITY = -150
+_DNS_PORT = 53
+_POLICER_BURST_SECONDS = 0.1
+_LARGEST_PACKET = 2**16
+_ANNOUNCE_EVERY_SECONDS = 2
+_OWNER_KEPT_SECONDS = 10
+_MOST_FORWARDED_SOURCES = 2**18
+
+_SOURCE = header("ip", "saddr")
+_DESTINATION = header("ip", "daddr")
+_SOURCE_MAC = header("ether", "saddr")
+_DESTINATION_MAC = header("ether", "daddr")
+_SOURCE_AND_MARK = {"concat": [_SOURCE, meta("mark")]}
+_IS_REPLY = match(ct("direction"), "reply")
+_FROM_TUNNEL = match(meta("iifname"), TUNNEL)
+_HAS_PORTS = match(meta("l4proto"), one_of(["tcp", "udp", "sctp"]))
+_IS_ICMP_ERROR = match(
+    header("icmp", "type"),
+    one_of(["destination-unreachable", "time-exceeded", "parameter-problem"]),
+)
+
+
+class Network(NamedTuple):
+    """What the rules need to know of the cluster's network."""
+
+    dns_servers: tuple[str, ...]
+    largest_segment: int
+    """The most TCP payload that fits the tunnel in one piece."""
+
+
+class Program(NamedTuple):
+    tables: tuple[Table, ...]
+    targets: frozenset[Target]
+
+
+def program(layout: Layout, network: Network) -> Program:
+    return _Compiler(layout, network).compile()
+
+
+def counter_name(function: str, direction: str) -> str:
+    return f"{direction}.{function}"
+
+
+def _bits(mask: int) -> Json:
+    return {"&": [ct("mark"), mask]}
+
+
+def _remember(field: Field, slot: int) -> Rule:
+    others = _bits(0xFFFFFFFF ^ field.mask)
+    return [assign(ct("mark"), {"|": [others, field.holding(slot)]})]
+
+
+def _by_field(field: Field, chains: Iterable[tuple[int, str]]) -> Rule:
+    pairs = ((field.holding(slot), goto(chain)) for slot, chain in chains)
+    return verdict_map(_bits(field.mask), pairs)
+
+
+def _by_hash(seed: int, weights: Sequence[tuple[int, Json]], reply: bool = False) -> list[Rule]:
+    """Gives each verdict its share of the flows. A reply hashes as its request does."""
+    if len(weights) <= 1:
+        return [[verdict] for _, verdict in weights]
+    total = sum(weight for weight, _ in weights)
+    ends = [_BUCKETS * part // total for part in accumulate(weight for weight, _ in weights)]
+    ranges = [
+        ({"range": [start, end - 1]} if end - start > 1 else start, verdict)
+        for (start, end), (_, verdict) in zip(pairwise([0, *ends]), weights, strict=True)
+        if start < end
+    ]
+    order = -1 if reply else 1
+    addresses = [_SOURCE, _DESTINATION][::order]
+    ports = [header("th", "sport"), header("th", "dport")][::order]
+
+    def hashed(fields: list[Json]) -> Rule:
+        key = {"jhash": {"mod": _BUCKETS, "seed": seed + 1, "expr": {"concat": fields}}}
+        return verdict_map(key, ranges)
+
+    return [[_HAS_PORTS, *hashed(addresses + ports)], hashed(addresses)]
+
+
+def _matches(destination: Destination) -> Rule:
+    network = IPv4Network(destination.cidr)
+    rule = []
+    if network.prefixlen:
+        prefix = {"addr": str(network.network_address), "len": network.prefixlen}
+        rule.append(match(_DESTINATION, {"prefix": prefix}))
+    if destination.protocol:
+        rule.append(match(meta("l4proto"), destination.protocol.lower()))
+    if destination.ports:
+        rule.append(match(header("th", "dport"), one_of(sorted(set(destination.ports)))))
+    return rule
+
+
+class _Compiler:
+    """Most methods add one nftables chain, and those that it leads to, and return its name."""
+
+    def __init__(self, layout: Layout, network: Network) -> None:
+        self._layout = layout
+        self._network = network
+        self._slots = layout.slots
+        self._table = Table("ip", "chainfit")
+        self._targets = set(layout.agent_targets())
+
+    def compile(self) -> Program:
+        self._add_zones()
+        from_ports = dict(self._port_chains()) | {TUNNEL: self._from_tunnel()}
+        self._table.base_chain(
+            "steer",
+            "prerouting",
+            _MANGLE_PRIORITY,
+            verdict_map(meta("iifname"), ((port, goto(c)) for port, c in from_ports.items())),
+            policy="drop",
+        )
+        self._add_filters()
+        return Program((self._table, self._frame_table()), frozenset(self._targets))
+
+    def _frame_table(self) -> Table:
+        """Frames on these ports are not addressed to the port, and the router must take them."""
+        table = Table("netdev", "chainfit")
+        uplinked = filter(has_uplink_port, self._layout.local)
+        for device in (TUNNEL, *(self._layout.port(member, Side.POD) for member in uplinked)):
+            table.base_chain(device, "ingress", 0, [assign(meta("pkttype"), "host")], dev=device)
+        return table
+
+    def _add_filters(self) -> None:
+        unmarked = match(meta("mark"), 0)
+        clamp = [
+            match(header("tcp", "flags"), "syn", "in"),
+            match(meta("oifname"), "pod*", "!="),
+            assign(
+                {"tcp option": {"name": "maxseg", "field": "size"}}, self._network.largest_segment
+            ),
+        ]
+        # The tunnel would route by a mark that is left on, and the node has its own uses for marks.
+        unmark = [assign(meta("mark"), 0)]
+        self._table.base_chain("forwarded", "forward", 0, [unmarked, DROP], unmark, clamp)
+        self._table.base_chain(
+            "to_agent", "input", 0, [_FROM_TUNNEL, unmarked, ACCEPT], policy="drop"
+        )
+        copies = [match(ct("state"), "untracked", "in"), *unmark, ACCEPT]
+        handovers = [match(meta("l4proto"), "tcp"), ACCEPT]
+        self._table.base_chain("from_switch", "output", 0, copies, handovers, policy="drop")
+
+    def _add_zones(self) -> None:
+        layout = self._layout
+        by_port: list[tuple[str, int]] = []
+        by_mac: list[tuple[str, int]] = []
+        own_answers: list[Rule] = []
+        for hop in (hop for hop in layout.hops if hop.zone):
+            by_mac.append((tunnel_mac(Side.REPLY + hop.number, layout.node), hop.zone))
+            by_port += [(layout.port(m, Side.OUT), hop.zone) for m in layout.local_of(hop.sender)]
+            for member in layout.local_of(hop.receiver):
+                by_port.append((layout.port(member, Side.IN), hop.zone))
+                by_mac.append((tunnel_mac(Side.IN, member.uid), hop.zone))
+                if has_uplink_port(member):
+                    sent = [
+                        match(meta("iifname"), layout.port(member, Side.POD)),
+                        match(_DESTINATION_MAC, layout.uplinks[member.uid].mac, "!="),
+                    ]
+                    zone = assign(ct("zone"), hop.zone)
+                    own_answers += [[*sent, kind, zone] for kind in self._answers_of(member)]
+        copies = [
+            tunnel_mac(Side.ANNOUNCEMENT, layout.node),
+            *(tunnel_mac(Side.IN, tap.uid) for tap in self._local_taps()),
+        ]
+        self._table.base_chain(
+            "zones",
+            "prerouting",
+            _RAW_PRIORITY,
+            [_FROM_TUNNEL, match(_DESTINATION_MAC, one_of(copies)), NOTRACK, ACCEPT],
+            assign_by_map(ct("zone"), meta("iifname"), by_port),
+            by_mac and [_FROM_TUNNEL, *assign_by_map(ct("zone"), _DESTINATION_MAC, by_mac)],
+            *own_answers,
+        )
+
+    def _answers_of(self, member: Member) -> list[Json]:
+        """Matches the resets and ICMP errors that a routed function's kernel sends by itself.
+
+        They take the pod's default route, and belong on the way back through the chain.
+        """
+        return [match(_SOURCE, self._layout.uplinks[member.uid].address, "!="), _IS_ICMP_ERROR]
+
+    def _local_taps(self) -> list[Member]:
+        taps = (tap for hop in self._layout.hops for tap in hop.taps)
+        return [member for tap in taps for member in self._layout.local_of(tap)]
+
+    # Where packets come from
+
+    def _port_chains(self) -> Iterator[tuple[str, str]]:
+        layout = self._layout
+        for member in filter(has_uplink_port, layout.local):
+            yield layout.port(member, Side.POD), self._from_uplink(member)
+        for hop in layout.hops:
+            for member in layout.local_of(hop.sender) if hop.sender else ():
+                yield layout.port(member, Side.OUT), self._from_out(member, hop)
+            for member in layout.local_of(hop.receiver) if hop.receiver else ():
+                yield layout.port(member, Side.IN), self._reply(hop)
+
+    def _from_uplink(self, member: Member) -> str:
+        slot = self._slots[member.uid]
+        inbound = match(_DESTINATION_MAC, self._layout.uplinks[member.uid].mac)
+        onward = self._deliver(member, Side.NETWORK)
+        rules = [[inbound, goto(self._inbound(member))]]
+        if isinstance(member, Client):
+            rules += [
+                [_IS_REPLY, *onward],
+                _remember(Field.OWNER, slot),
+                [assign(meta("mark"), slot)],
+                [jump(self._select())],
+            ]
+        elif hop := self._layout.hop_into(member.function):
+            rules += [[kind, jump(self._reply(hop))] for kind in self._answers_of(member)]
+        return self._table.chain(f"from_pod_{slot}", *rules, onward)
+
+    def _inbound(self, member: Member) -> str:
+        """Replies to steered flows go back through the chain, and the rest to the pod."""
+        rules = [[match(ct("state"), "invalid", "in"), DROP]]
+        if hops := self._layout.hops:
+            steered = [_IS_REPLY, match(_bits(Field.SENDER.mask | Field.RECEIVER.mask), 0, "!=")]
+            if hops[-1].sender:
+                rules.append([*steered, goto(self._reply(hops[-1]))])
+            else:
+                rules += [[*steered, *copy] for copy in self._copies(hops[-1], "reply")]
+        name = f"to_pod_{self._slots[member.uid]}"
+        return self._table.chain(name, *rules, self._deliver(member, Side.POD))
+
+    def _select(self) -> str:
+        """Returns if the chain does not take the packet. The packet's mark is the client's slot."""
+        if "select" in self._table.chains:
+            return "select"
+        config = self._layout.chain.config
+        assert config is not None
+        enter = goto(self._enter())
+        # An ICMP error about a steered flow has no ports to be selected by.
+        rules = [[match(_bits(Field.RECEIVER.mask), 0, "!="), enter]]
+        if config.traffic.to:
+            rules += [[*_matches(destination), enter] for destination in config.traffic.to]
+            return self._table.chain("select", *rules)
+        if servers := self._network.dns_servers:
+            to_dns = [match(_DESTINATION, one_of(servers)), _HAS_PORTS]
+            rules.append([*to_dns, match(header("th", "dport"), _DNS_PORT), {"return": None}])
+        return self._table.chain("select", *rules, [enter])
+
+    def _enter(self) -> str:
+        hop = self._layout.hops[0]
+        self._table.counters.add(ENTERED)
+        count = [{"counter": ENTERED}]
+        if hop.receiver is None:
+            selected = _remember(Field.RECEIVER, NO_INSTANCE)
+            return self._table.chain("enter", count, selected, *self._copies(hop, "forward"))
+        known = sorted({client.address for client in self._layout.local_of(None)} - {""})
+        unknown = [match(_SOURCE, one_of(known), "!=")] if known else []
+        announce = [*unknown, jump(self._announce())]
+        return self._table.chain("enter", count, announce, [jump(self._forward(hop))], [DROP])
+
+    def _announce(self) -> str:
+        """Tells the last function's nodes whose a source address is, with a copy of the packet.
+
+        The cluster's objects do not show which addresses a pod forwards for.
+        """
+        nodes = self._layout.other_nodes_of(self._layout.hops[-1].sender)
+        self._add_dynamic_set("announced", "ipv4_addr", _ANNOUNCE_EVERY_SECONDS)
+        return self._table.chain(
+            "announce",
+            self._note_owner(),
+            [match(_SOURCE, "@announced"), {"return": None}],
+            [{"set": {"op": "add", "elem": _SOURCE, "set": "@announced"}}],
+            *([self._copy(self._layout.node_target(node, Side.ANNOUNCEMENT))] for node in nodes),
+        )
+
+    def _note_owner(self) -> Rule:
+        return [{"set": {"op": "update", "elem": _SOURCE_AND_MARK, "set": self._owners()}}]
+
+    def _owners(self) -> str:
+        self._add_dynamic_set("owners", ["ipv4_addr", "mark"], _OWNER_KEPT_SECONDS)
+        return "@owners"
+
+    def _add_dynamic_set(self, name: str, key: Json, seconds: int) -> None:
+        self._table.sets[name] = {
+            "type": key,
+            "flags": ["timeout"],
+            "timeout": seconds,
+            "size": _MOST_FORWARDED_SOURCES,
+        }
+
+    def _from_out(self, member: Member, hop: Hop) -> str:
+        slot = self._slots[member.uid]
+        rules = [_remember(Field.SENDER, slot), [jump(self._forward(hop))]]
+        if hop.receiver is None and has_uplink_port(member):
+            # No pod owns the source address, so the last function has made it up.
+            rules.append(self._deliver(member, Side.NETWORK))
+        return self._table.chain(f"from_out_{slot}", *rules)
+
+    def _from_tunnel(self) -> str:
+        """Leads to local ports only."""
+        layout = self._layout
+        verdicts = {tunnel_mac(Side.AGENT, layout.node): ACCEPT}
+        for tap in self._local_taps():
+            name = self._table.chain(f"to_tap_{self._slots[tap.uid]}", self._deliver(tap, Side.IN))
+            verdicts[tunnel_mac(Side.IN, tap.uid)] = goto(name)
+        for hop in (hop for hop in layout.hops if hop.sender or hop.receiver):
+            reply_mac = tunnel_mac(Side.REPLY + hop.number, layout.node)
+            verdicts[reply_mac] = goto(self._local_reply(hop))
+            for mac, onward in self._arrivals(hop):
+                name = f"arrived_{mac.replace(':', '')}"
+                self._table.chain(name, self._remember_sending_node(hop), [goto(onward)])
+                verdicts[mac] = goto(name)
+        slots = ((tunnel_mac(Side.AGENT, n), self._slots[n]) for n in layout.other_nodes_of(None))
+        if to_slot := assign_by_map(meta("mark"), _SOURCE_MAC, slots):
+            name = self._table.chain("announced_here", to_slot + self._note_owner())
+            verdicts[tunnel_mac(Side.ANNOUNCEMENT, layout.node)] = goto(name)
+        return self._table.chain("from_tunnel", verdict_map(_DESTINATION_MAC, verdicts.items()))
+
+    def _arrivals(self, hop: Hop) -> Iterator[tuple[str, str]]:
+        if hop.receiver is None:
+            yield tunnel_mac(Side.NETWORK, self._layout.node), self._leave(remote=False)
+        for instance in self._layout.local_of(hop.receiver) if hop.receiver else ():
+            assert isinstance(instance, Instance)
+            yield tunnel_mac(Side.IN, instance.uid), self._to_instance(instance, hop)
+
+    def _remember_sending_node(self, hop: Hop) -> Rule:
+        verdicts = []
+        for node in self._layout.other_nodes_of(hop.sender):
+            slot = self._slots[node]
+            name = f"{hop.sender_field.name.lower()}_is_{slot}"
+            self._table.chain(name, _remember(hop.sender_field, slot))
+            verdicts.append((tunnel_mac(Side.AGENT, node), jump(name)))
+        return verdict_map(_SOURCE_MAC, verdicts)
+
+    # Where packets go
+
+    def _forward(self, hop: Hop) -> str:
+        """Returns if there is nowhere to go."""
+        name = f"forward_{hop.number}"
+        if name in self._table.chains:
+            return name
+        copies = self._copies(hop, "forward")
+        if hop.receiver is None:
+            return self._table.chain(name, *copies, [goto(self._leave(remote=True))])
+        working = filter(self._layout.is_reachable, self._layout.chain.working(hop.receiver))
+        chains = {instance: self._to_instance(instance, hop) for instance in working}
+        known = _by_field(Field.RECEIVER, ((self._slots[i.uid], c) for i, c in chains.items()))
+        weights = [(i.weight, goto(chains[i])) for i in self._accepting(hop.receiver)]
+        return self._table.chain(name, *copies, known, *_by_hash(hop.number, weights))
+
+    def _accepting(self, function: str) -> list[Instance]:
+        return list(filter(self._layout.is_reachable, self._layout.chain.accepting(function)))
+
+    def _to_instance(self, instance: Instance, hop: Hop) -> str:
+        slot = self._slots[instance.uid]
+        rules = [_remember(Field.RECEIVER, slot)]
+        if instance.node == self._layout.node:
+            rules.append([] if hop.sender else self._police(instance))
+            rules.append([self._count(instance.function, "forward")])
+        return self._table.chain(f"to_in_{slot}", *rules, self._deliver(instance, Side.IN))
+
+    def _police(self, instance: Instance) -> Rule:
+        chain = self._layout.chain
+        if chain.config is None or chain.config.limit is None:
+            return []
+        total = sum(other.weight for other in chain.accepting(instance.function))
+        rate = max(chain.config.limit // 8 * instance.weight // max(total, instance.weight), 1)
+        burst = max(int(rate * _POLICER_BURST_SECONDS), _LARGEST_PACKET)
+        limit = {"rate": rate, "rate_unit": "bytes", "per": "second", "inv": True}
+        return [{"limit": limit | {"burst": burst, "burst_unit": "bytes"}}, DROP]
+
+    def _leave(self, remote: bool) -> str:
+        """Out of the chain, through the pod that owns the source address. Returns if none does."""
+        layout = self._layout
+        name = "leave" if remote else "leave_here"
+        if name in self._table.chains:
+            return name
+        exits: dict[int, str] = {}
+        by_address: dict[str, str] = {}
+        client_slots: set[int] = set()
+        for member in filter(has_uplink_port, layout.chain.members):
+            if member.uid in layout.uplinks:
+                slot = self._slots[member.uid]
+                target = layout.pod_target(member, Side.NETWORK)
+            elif remote and member.node != layout.node:
+                slot = self._slots[member.node]
+                target = layout.node_target(member.node, Side.NETWORK)
+            else:
+                continue
+            rules = _remember(Field.OWNER, slot), self._send(target)
+            exits[slot] = self._table.chain(f"to_network_{slot}", *rules)
+            if member.address:
+                by_address[member.address] = exits[slot]
+            if isinstance(member, Client):
+                client_slots.add(slot)
+        announced = match(_SOURCE_AND_MARK, self._owners())
+        return self._table.chain(
+            name,
+            _by_field(Field.OWNER, exits.items()),
+            verdict_map(_SOURCE, ((address, goto(c)) for address, c in by_address.items())),
+            *([assign(meta("mark"), s), announced, goto(exits[s])] for s in sorted(client_slots)),
+        )
+
+    def _reply(self, hop: Hop) -> str:
+        name = f"reply_{hop.number}"
+        if name in self._table.chains:
+            return name
+        senders = self._local_senders(hop)
+        for node in self._layout.other_nodes_of(hop.sender):
+            target = self._layout.node_target(node, Side.REPLY + hop.number)
+            slot = self._slots[node]
+            senders.append((slot, self._table.chain(f"{name}_to_{slot}", self._send(target))))
+        return self._table.chain(name, _by_field(hop.sender_field, senders))
+
+    def _local_reply(self, hop: Hop) -> str:
+        rule = _by_field(hop.sender_field, self._local_senders(hop))
+        return self._table.chain(f"reply_{hop.number}_here", rule)
+
+    def _local_senders(self, hop: Hop) -> list[tuple[int, str]]:
+        senders = []
+        for member in self._layout.local_of(hop.sender):
+            slot = self._slots[member.uid]
+            count = [self._count(hop.sender, "reply")] if hop.sender else []
+            deliver = self._deliver(member, Side.OUT if hop.sender else Side.POD)
+            name = self._table.chain(f"back_to_{slot}", *self._copies(hop, "reply"), count, deliver)
+            senders.append((slot, name))
+        return senders
+
+    def _copies(self, hop: Hop, direction: str) -> list[Rule]:
+        """Both directions are copied on the sender's node, and hash to the same tap."""
+        rules = []
+        for function in hop.taps:
+            weights = []
+            for tap in self._accepting(function):
+                copy = self._copy(self._layout.pod_target(tap, Side.IN))
+                name = f"copy_{direction}_{self._slots[tap.uid]}"
+                self._table.chain(name, [self._count(function, direction), copy])
+                weights.append((tap.weight, goto(name)))
+            choice = _by_hash(_BUCKETS, weights, reply=direction == "reply")
+            rules.append([jump(self._table.chain(f"tap_{direction}.{function}", *choice))])
+        return rules
+
+    def _count(self, function: str, direction: str) -> Json:
+        name = counter_name(function, direction)
+        self._table.counters.add(name)
+        return {"counter": name}
+
+    def _deliver(self, member: Member, side: Side) -> Rule:
+        return self._send(self._layout.pod_target(member, side))
+
+    def _send(self, target: Target) -> Rule:
+        self._targets.add(target)
+        return [assign(meta("mark"), target.mark), ACCEPT]
+
+    def _copy(self, target: Target) -> Json:
+        self._targets.add(target)
+        return {"dup": {"addr": target.gateway, "dev": target.device}}

@@ -1,0 +1,316 @@
+"""One chain's switch on this node, in the kernel. `layout` says what it is."""
+
+import logging
+import socket
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from pydantic import BaseModel, ValidationError
+from pyroute2 import IPRoute, NetlinkError
+from pyroute2.netlink.rtnl.ndmsg import NTF_SELF
+
+from chainfit.errors import PlatformError
+from chainfit.model.chain import ChainKey
+from chainfit.model.names import digest
+from chainfit_adapters.agent import pods
+from chainfit_adapters.agent.chains import Chain, Instance, Member
+from chainfit_adapters.agent.kernel import nftables
+from chainfit_adapters.agent.kernel.namespaces import Host, Namespace
+from chainfit_adapters.agent.kernel.netlink import (
+    PERMANENT,
+    finish_packets_on,
+    idempotent,
+    interfaces,
+)
+from chainfit_adapters.agent.layout import (
+    IN_PORT_MAC,
+    OUT_PORT_MAC,
+    TUNNEL,
+    Layout,
+    Side,
+    Target,
+    Uplink,
+    assign_slots,
+    port_names,
+    tunnel_mac,
+)
+from chainfit_adapters.agent.ruleset import Network, Program, program
+
+KERNEL_ERRORS = (OSError, NetlinkError, PlatformError)
+
+_TUNNEL_MTU = 65000
+"""The tunnel takes a packet of any size, and the node fragments what is then too large."""
+_LOCAL_TABLE = 255
+_LOCAL_PORT_PRIORITY = 100
+_REMOTE_PRIORITY = 200
+_OWN_ADDRESS_PRIORITY = 300
+_SYSCTLS = {
+    "ipv4/ip_forward": 1,
+    **{f"ipv4/conf/{scope}/rp_filter": 0 for scope in ("all", "default")},
+    **{f"ipv4/conf/{scope}/send_redirects": 0 for scope in ("all", "default")},
+    **{f"ipv6/conf/{scope}/disable_ipv6": 1 for scope in ("all", "default")},
+    "ipv4/conf/all/accept_local": 1,
+    # The functions judge packets. The switch only has to recognise their flows.
+    "netfilter/nf_conntrack_checksum": 0,
+    "netfilter/nf_conntrack_tcp_be_liberal": 1,
+    "netfilter/nf_conntrack_tcp_timeout_time_wait": 15,
+}
+
+log = logging.getLogger("chainfit.agent")
+
+
+class NodeSettings(NamedTuple):
+    address: str
+    tunnel_port: int
+    network: Network
+    folder: Path
+    """On the node. It holds a namespace and a record for each switch, until the node reboots."""
+
+
+class Attachment(NamedTuple):
+    inode: int
+    uplink: Uplink
+    ports: tuple[str, ...]
+    is_instance: bool
+    is_captured: bool
+
+
+class Record(BaseModel):
+    """What the next agent must know to carry on without disturbing a flow."""
+
+    key: ChainKey
+    vni: int = 0
+    slots: dict[str, int] = {}
+    attachments: dict[str, Attachment] = {}
+    targets: set[Target] = set()
+
+
+def stored_keys(host: Host, folder: Path) -> list[ChainKey]:
+    records = (_read_record(path) for path in sorted(host.path(folder).glob("*.json")))
+    return [record.key for record in records if record]
+
+
+def _read_record(path: Path) -> Record | None:
+    with suppress(FileNotFoundError, ValidationError):
+        return Record.model_validate_json(path.read_bytes())
+    return None
+
+
+class Switch:
+    def __init__(self, key: ChainKey, host: Host, settings: NodeSettings) -> None:
+        """Takes over the switch that an earlier agent has left, or makes a new one."""
+        self._host = host
+        self._settings = settings
+        self._path = settings.folder / f"{key.namespace}_{key.name}"
+        self._record_path = host.path(Path(f"{self._path}.json"))
+        self.pod_interface = f"chainfit{digest(*key)[:7]}"
+        """The name, within a pod, of the interface that leads its uplink's traffic here."""
+        self.layout: Layout | None = None
+        self._program: Program | None = None
+        record = _read_record(self._record_path)
+        namespace = host.find_namespace(self._path)
+        self._record = record if record and namespace else Record(key=key)
+        self.namespace = namespace if record and namespace else self._create()
+
+    @property
+    def attachments(self) -> Mapping[str, Attachment]:
+        return self._record.attachments
+
+    @property
+    def nodes(self) -> set[str]:
+        """Those that it exchanges packets with, and its own."""
+        return {self._settings.address} | {t.node for t in self._record.targets if t.node}
+
+    def _create(self) -> Namespace:
+        self._record_path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._host.delete_namespace(self._path)
+        self._save()
+        return self._host.create_namespace(self._path)
+
+    def _save(self) -> None:
+        draft = self._record_path.with_suffix(".new")
+        draft.write_text(self._record.model_dump_json())
+        draft.replace(self._record_path)
+
+    def apply(self, chain: Chain, local_pods: Mapping[str, Namespace], recheck: bool) -> bool:
+        """False if some pod could not be attached. `recheck` reads the pods' gateways anew."""
+        record = self._record
+        if record.vni != chain.vni:
+            self._create_tunnel(chain.vni)
+        members = [member for member in chain.members if member.uid in local_pods]
+        self._detach_all_but({member.uid: local_pods[member.uid] for member in members})
+        record.slots = assign_slots(chain, self._settings.address, record.slots)
+        self._save()
+        complete = True
+        for member in members:
+            try:
+                if member.uid not in record.attachments:
+                    self._attach(member, local_pods[member.uid])
+                elif recheck:
+                    self._reread_uplink(member.uid, local_pods[member.uid])
+            except KERNEL_ERRORS as error:
+                log.warning("%s: cannot connect the pod %s: %s", chain.key, member.uid, error)
+                complete = False
+        uplinks = {uid: attachment.uplink for uid, attachment in record.attachments.items()}
+        layout = Layout(chain, self._settings.address, record.slots, uplinks)
+        self._load(program(layout, self._settings.network))
+        self.layout = layout
+        return complete
+
+    def _load(self, wanted: Program) -> None:
+        """Routes come before the rules that use them, and go after."""
+        if wanted == self._program:
+            return
+        record = self._record
+        with self.namespace.entered(), IPRoute() as netlink:
+            indexes = interfaces()
+            for target in wanted.targets - record.targets:
+                _add_target(netlink, target, indexes[target.device])
+                record.targets.add(target)
+            nftables.replace(*wanted.tables)
+            marks = {target.mark for target in wanted.targets}
+            for target in record.targets - wanted.targets:
+                if target.mark not in marks:
+                    _remove_target(netlink, target, indexes.get(target.device))
+        record.targets = set(wanted.targets)
+        self._save()
+        self._program = wanted
+
+    def _create_tunnel(self, vni: int) -> None:
+        """A VXLAN device keeps its socket in the namespace that it was made from: the node's."""
+        address = self._settings.address
+        with self.namespace.entered(), IPRoute() as netlink:
+            self._host.set_sysctls(_SYSCTLS)
+            self._delete_ports(netlink, [TUNNEL])
+            # Packets for the node's own address must follow their marks like any others.
+            with idempotent():
+                netlink.rule("add", table=_LOCAL_TABLE, priority=_OWN_ADDRESS_PRIORITY)
+                netlink.rule("del", table=_LOCAL_TABLE, priority=0)
+        with self.namespace.opened() as descriptor, IPRoute() as netlink:
+            netlink.link(
+                "add",
+                ifname=TUNNEL,
+                kind="vxlan",
+                net_ns_fd=descriptor,
+                address=tunnel_mac(Side.AGENT, address),
+                mtu=_TUNNEL_MTU,
+                vxlan_id=vni,
+                vxlan_local=address,
+                vxlan_port=self._settings.tunnel_port,
+                vxlan_learning=0,
+            )
+        with self.namespace.entered(), IPRoute() as netlink:
+            index = socket.if_nametoindex(TUNNEL)
+            netlink.link("set", index=index, state="up")
+            netlink.addr("add", index=index, address=address, prefixlen=32)
+        self._record.vni = vni
+
+    def _attach(self, member: Member, pod: Namespace) -> None:
+        with pod.entered():
+            uplink = pods.read_uplink()
+        ports = port_names(member, self._record.slots[member.uid])
+        inner_names = {Side.POD: self.pod_interface, Side.IN: "in", Side.OUT: "out"}
+        port_macs = {Side.POD: uplink.mac, Side.IN: IN_PORT_MAC, Side.OUT: OUT_PORT_MAC}
+        mode = member.mode if isinstance(member, Instance) else None
+        with pod.opened() as descriptor, self.namespace.entered(), IPRoute() as netlink:
+            self._delete_ports(netlink, ports.values())
+            for side, port in ports.items():
+                peer = {"ifname": inner_names[side], "net_ns_fd": descriptor, "mtu": uplink.mtu}
+                if side == Side.POD:
+                    # A frame for the pod counts as foreign unless this end has its address.
+                    peer["address"] = uplink.mac
+                elif mode == "routed":
+                    # It takes the frames that a wire would pass on to the far port.
+                    peer["address"] = OUT_PORT_MAC if side == Side.IN else IN_PORT_MAC
+                own = {"ifname": port, "address": port_macs[side], "mtu": uplink.mtu}
+                netlink.link("add", kind="veth", peer=peer, state="up", **own)
+                if mode in ("wire", "tap"):
+                    finish_packets_on(port)
+        with pod.entered():
+            pods.set_up_interfaces(self._host, [inner_names[side] for side in ports])
+            if mode:
+                pods.set_up_function(self._host, mode, uplink)
+        self._record.attachments[member.uid] = Attachment(
+            pod.inode, uplink, tuple(ports.values()), mode is not None, Side.POD in ports
+        )
+
+    def _reread_uplink(self, uid: str, pod: Namespace) -> None:
+        with pod.entered():
+            uplink = pods.read_uplink()
+        self._record.attachments[uid] = self.attachments[uid]._replace(uplink=uplink)
+
+    def _detach_all_but(self, kept: Mapping[str, Namespace]) -> None:
+        """Also detaches a pod that has got a new namespace, or has deleted an interface."""
+        with self.namespace.entered():
+            present = interfaces().keys()
+            for uid, attachment in list(self.attachments.items()):
+                is_same = uid in kept and kept[uid].inode == attachment.inode
+                if not (is_same and present >= set(attachment.ports)):
+                    with IPRoute() as netlink:
+                        self._delete_ports(netlink, attachment.ports)
+                    del self._record.attachments[uid]
+
+    def _delete_ports(self, netlink: IPRoute, names: Iterable[str]) -> None:
+        """Their routes go with them, so their targets must be added anew."""
+        indexes = interfaces()
+        for name in names:
+            with idempotent():
+                if name in indexes:
+                    netlink.link("del", index=indexes[name])
+            for target in [target for target in self._record.targets if target.device == name]:
+                _remove_target(netlink, target, None)
+                self._record.targets.remove(target)
+        self._program = None
+
+    def counters(self) -> dict[str, nftables.Count]:
+        with self.namespace.entered():
+            return nftables.counters()
+
+    def remove(self) -> None:
+        """The devices are deleted first, since the kernel ends a namespace in its own time."""
+        with self.namespace.entered(), IPRoute() as netlink:
+            self._delete_ports(netlink, interfaces().keys() - {"lo"})
+        self._host.delete_namespace(self._path)
+        self._record_path.unlink(missing_ok=True)
+
+
+def _priority(target: Target) -> int:
+    """Routing rules are tried in turn, and local ports are the few that are always used."""
+    return _REMOTE_PRIORITY if target.node else _LOCAL_PORT_PRIORITY
+
+
+def _is_agent(target: Target) -> bool:
+    return bool(target.node) and target.mac == tunnel_mac(Side.AGENT, target.node)
+
+
+def _add_target(netlink: IPRoute, target: Target, index: int) -> None:
+    if target.node:
+        entry = {"lladdr": target.mac, "dst": target.node, "state": PERMANENT}
+        netlink.fdb("replace", ifindex=index, flags=NTF_SELF, **entry)
+    netlink.neigh("replace", ifindex=index, dst=target.gateway, lladdr=target.mac, state=PERMANENT)
+    way = {"gateway": target.gateway, "oif": index, "flags": ["onlink"]}
+    if _is_agent(target):
+        netlink.route("replace", dst=f"{target.node}/32", **way)
+        return
+    netlink.route("replace", dst="0.0.0.0/0", table=target.mark, **way)
+    with idempotent():
+        netlink.rule("add", fwmark=target.mark, table=target.mark, priority=_priority(target))
+
+
+def _remove_target(netlink: IPRoute, target: Target, index: int | None) -> None:
+    with idempotent():
+        netlink.rule("del", fwmark=target.mark, table=target.mark, priority=_priority(target))
+    if index is None:
+        return
+    with idempotent():
+        if _is_agent(target):
+            netlink.route("del", dst=f"{target.node}/32")
+        else:
+            netlink.route("del", dst="0.0.0.0/0", table=target.mark)
+    with idempotent():
+        netlink.neigh("del", ifindex=index, dst=target.gateway)
+    with idempotent():
+        if target.node:
+            netlink.fdb("del", ifindex=index, lladdr=target.mac, dst=target.node)
