@@ -64,6 +64,7 @@ def _host(entry: HostEntry) -> Host:
         down=entry.down,
         not_ready=entry.not_ready and not entry.down,
         occupied=any(entry.used.values()) if entry.occupied is None else entry.occupied,
+        reschedulable=entry.reschedulable,
         released=entry.released,
         draining=entry.draining,
     )

@@ -34,6 +34,7 @@ def _write_host(host: Host) -> dict[str, Any]:
         down=host.down or None,
         notReady=host.not_ready or None,
         occupied=None if host.occupied == bool(used) else host.occupied,
+        reschedulable=host.reschedulable or None,
         released=host.released or None,
         draining=host.draining or None,
     )

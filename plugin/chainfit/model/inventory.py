@@ -60,6 +60,7 @@ class HostEntry(WiredHost):
     occupied: bool | None = Field(
         None, description="Whether other workloads need it. The default is whether any is used."
     )
+    reschedulable: bool = Field(False, description="Its other workloads could start elsewhere.")
     released: bool = Field(False, description="Emptied by chainfit, and used last.")
 
     @field_validator("capacity")

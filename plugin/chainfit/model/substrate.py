@@ -49,6 +49,8 @@ class Host:
     power: Power | None = None
     draining: bool = False
     """Someone is emptying it, as `kubectl drain` does, so the controller moves its chains away."""
+    reschedulable: bool = False
+    """It is `occupied` only by workloads that a node autoscaler may start elsewhere."""
 
     @property
     def failed(self) -> bool:

@@ -57,6 +57,42 @@ def test_only_ordinary_pods_occupy_a_host(metadata, occupied):
     assert only_host(node("n1"), pod("a", "n1", metadata)).occupied is occupied
 
 
+REPLICA = {"ownerReferences": [{"kind": "ReplicaSet", "controller": True}], "labels": {"app": "a"}}
+SAFE_TO_EVICT = "cluster-autoscaler.kubernetes.io/safe-to-evict"
+
+
+@pytest.mark.parametrize(
+    ("metadata", "volume", "allowed", "reschedulable"),
+    [
+        (REPLICA, None, None, True),
+        ({}, None, None, False),
+        ({"annotations": {SAFE_TO_EVICT: "true"}}, {"hostPath": {}}, None, True),
+        (REPLICA | {"annotations": {SAFE_TO_EVICT: "false"}}, None, None, False),
+        (REPLICA | {"annotations": {"karpenter.sh/do-not-disrupt": "true"}}, None, None, False),
+        (REPLICA, {"emptyDir": {}}, None, False),
+        (REPLICA, {"emptyDir": {"medium": "Memory"}}, None, True),
+        (REPLICA, None, 0, False),
+        (REPLICA | {"namespace": "kube-system"}, None, None, False),
+        (REPLICA | {"namespace": "kube-system"}, None, 1, True),
+    ],
+)
+def test_a_host_is_reschedulable_if_an_autoscaler_would_evict_its_pods(
+    metadata, volume, allowed, reschedulable
+):
+    other = pod("a", "n1", metadata)
+    other["spec"]["volumes"] = [{"name": "data", **volume}] if volume else []
+    budget = {
+        "kind": "PodDisruptionBudget",
+        "metadata": {"name": "keep", "namespace": other["metadata"]["namespace"]},
+        "spec": {"selector": {"matchLabels": {"app": "a"}}},
+        "status": {"disruptionsAllowed": allowed},
+    }
+    objects = [*deployed(WEB, onto=[node("n1")]), other, *([] if allowed is None else [budget])]
+    assert only_host(*objects).reschedulable is reschedulable
+    objects[0]["metadata"]["annotations"] = {"karpenter.sh/do-not-disrupt": "true"}
+    assert not only_host(*objects).reschedulable
+
+
 def test_a_node_is_down_only_after_the_grace():
     failed, then = node("n1", ready="Unknown"), seconds("2020-01-01T00:00:00Z")
     early, late = only_host(failed, now=then + 60), only_host(failed, now=then + 301)

@@ -22,8 +22,7 @@ def is_expendable(pod: Pod, below: int) -> bool:
 
 
 def used_last(host: Host) -> Host:
-    """`host` does not count its expendable pods, which still keep it from being switched off."""
-    return replace(host.used_by(host.used, occupied=True), taints=(*host.taints, PREEMPTS))
+    return replace(host, taints=(*host.taints, PREEMPTS))
 
 
 def room_beside(host: Host, usage: Resources, pods: Sequence[Pod]) -> ExpendablePods:

@@ -22,8 +22,8 @@ class Namespace:
         self.live: dict[Identity, Object] = {}
         """chainfit's own objects, as the server has them."""
         self.budgets: list[Object] = []
+        """The PodDisruptionBudgets that others have made."""
         self.draining_hosts: frozenset[str] = frozenset()
-        """The PodDisruptionBudgets, whoever made them."""
         self.pods: dict[str, list[Pod]] = defaultdict(list)
         """chainfit's bound pods, by the name of their instance."""
         self.warnings: list[str] = []

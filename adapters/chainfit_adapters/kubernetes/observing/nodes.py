@@ -1,15 +1,12 @@
-"""Nodes and the pods on them, as hosts."""
-
-from collections.abc import Iterable
-from dataclasses import replace
+"""Nodes as hosts, before their pods are counted."""
 
 from chainfit.model.kubernetes import KubernetesSettings
-from chainfit.model.quantity import CPU, HOST_PORT, PODS, SECOND
+from chainfit.model.quantity import CPU, PODS, SECOND
 from chainfit.model.substrate import Host, Taint
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.observing.pods import Pod
-from chainfit_adapters.kubernetes.requests import Amounts, add, amounts
+from chainfit_adapters.kubernetes.observing.rescheduling import is_kept_from_scale_down
+from chainfit_adapters.kubernetes.requests import amounts
 from chainfit_adapters.kubernetes.scheduling.selectors import label_text
 
 CORDONED = "cordoned"
@@ -82,27 +79,10 @@ def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
         ),
         schedulable=usable and not (cordoned or draining),
         draining=draining,
+        # The node's pods decide the rest, once they are known.
+        reschedulable=not is_kept_from_scale_down(node),
         down=down,
         not_ready=not (ready or down),
         # Lifting our mark would not bring back a node that is off or that someone else has closed.
         released=usable and (mark == CORDONED or (mark == MARKED and not cordoned)),
     )
-
-
-def with_pods(host: Host, pods: Iterable[Pod], surplus: Amounts) -> Host:
-    """The host with what `pods`, which stand for no instance, take from it.
-
-    `surplus` is what the pods of instances take beyond their plan, such as injected sidecars.
-    """
-    used = dict(surplus)
-    occupied = False
-    lingering = False
-    for pod in pods:
-        add(used, pod.requests)
-        occupied |= pod.occupies
-        lingering |= pod.revision is not None
-        if PODS in host.capacity:
-            used[PODS] = used.get(PODS, 0) + 1
-    # Pods on different addresses of a node can hold the same port.
-    used |= {name: 1 for name in used if name.startswith(HOST_PORT)}
-    return replace(host.used_by(used, occupied), lingering=lingering)

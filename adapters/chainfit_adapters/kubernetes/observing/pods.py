@@ -5,6 +5,7 @@ from typing import NamedTuple
 from chainfit.model.substrate import Host
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import Object
+from chainfit_adapters.kubernetes.observing.rescheduling import Labels, labels_if_evictable
 from chainfit_adapters.kubernetes.requests import Amounts, pod_requests
 from chainfit_adapters.kubernetes.scheduling.addresses import Address, static_addresses
 from chainfit_adapters.kubernetes.scheduling.anti_affinity import (
@@ -44,6 +45,8 @@ class Pod(NamedTuple):
     priority: int = 0
     """Read only from the pods that others made and that could leave their node."""
     constraints: Constraints | None = None
+    evictable: Labels | None = None
+    """Its labels, if it is another's pod that a node autoscaler may evict."""
 
 
 def read_pod(pod: Object) -> Pod | None:
@@ -61,7 +64,10 @@ def read_pod(pod: Object) -> Pod | None:
         return Pod(node, requests, False, constraints=constraints)
     if not objects.is_labelled(pod):
         priority = int(spec.get("priority") or 0)
-        return Pod(node, requests, True, priority=priority, constraints=constraints)
+        labels = labels_if_evictable(pod)
+        return Pod(
+            node, requests, True, priority=priority, constraints=constraints, evictable=labels
+        )
     if not bound:
         instance = objects.labels_of(pod).get(objects.INSTANCE)
         return Pod(node, requests, True, nominated_for=instance, constraints=constraints)

@@ -1,7 +1,7 @@
 """From raw Kubernetes objects to a Snapshot, whether a server, a cache or a dump gave them."""
 
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -22,9 +22,9 @@ from chainfit_adapters.kubernetes.objects import (
 )
 from chainfit_adapters.kubernetes.observing.chain_cache import ChainCache
 from chainfit_adapters.kubernetes.observing.drift import ObservedChain, give_up_change
-from chainfit_adapters.kubernetes.observing.expendable import is_expendable, room_beside, used_last
+from chainfit_adapters.kubernetes.observing.expendable import room_beside
 from chainfit_adapters.kubernetes.observing.namespace import Namespace
-from chainfit_adapters.kubernetes.observing.nodes import read_node, with_pods
+from chainfit_adapters.kubernetes.observing.nodes import read_node
 from chainfit_adapters.kubernetes.observing.optional_kinds import OPTIONAL_KIND_NAMES
 from chainfit_adapters.kubernetes.observing.pods import Pod, add_constraints, read_pod
 from chainfit_adapters.kubernetes.observing.refusals import (
@@ -32,8 +32,8 @@ from chainfit_adapters.kubernetes.observing.refusals import (
     current_refusals,
     read_refused_pod,
 )
+from chainfit_adapters.kubernetes.observing.usage import ForeignUsage
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
-from chainfit_adapters.kubernetes.requests import Amounts, add
 from chainfit_adapters.kubernetes.scheduling.facts import ClusterFacts
 
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
@@ -67,8 +67,6 @@ class Cluster:
         self._pods: dict[tuple[str, str], Pod] = {}
         """By namespace and name."""
         self._namespaces: dict[str, Namespace] = {}
-        self._optional: dict[str, list[Object]] = defaultdict(list)
-        """The objects of the optional kinds, by kind."""
         self._facts = ClusterFacts()
         self._deployments: dict[tuple[str, str], Object] = {}
         self._refused: list[RefusedPod] = []
@@ -101,7 +99,6 @@ class Cluster:
         elif kind == "PodDisruptionBudget" and not is_ours(item):
             self._namespace(namespace).budgets.append(item)
         elif kind in OPTIONAL_KIND_NAMES:
-            self._optional[kind].append(item)
             self._facts.add(item)
         elif kind in API_VERSIONS and is_ours(item):
             self._namespace(namespace).add(item)
@@ -135,7 +132,9 @@ class Cluster:
         for key, pod in self._pods.items():
             if pod.constraints and (host := self._hosts.get(pod.node)):
                 add_constraints(self._facts, key, pod.constraints, host)
-        hosts, expendable = self._hosts_beside(observed)
+        below = self._settings.expendable_below
+        foreign = ForeignUsage(self._pods, self._namespaces, observed, below)
+        hosts = tuple(foreign.on(host) for _, host in sorted(self._hosts.items()))
         patience = self._settings.schedule_timeout / SECOND
         refusals, held_up = current_refusals(self._refused, chains, self._now, patience)
         warnings += held_up
@@ -151,7 +150,7 @@ class Cluster:
             tuple(sorted(self._facts.quotas, key=lambda quota: quota[:2])),
         )
         for host in hosts:
-            if pods := expendable.get(host.name):
+            if pods := foreign.expendable.get(host.name):
                 usage = snapshot.usage[host.name]
                 self._facts.expendable[host.name] = room_beside(host, usage, pods)
         return snapshot
@@ -174,50 +173,6 @@ class Cluster:
                 f"pods on nodes that are not listed are not counted: {strays.total()} on "
                 f"{some_of(sorted(strays))}"
             )
-
-    def _hosts_beside(
-        self, observed: list[ObservedChain]
-    ) -> tuple[tuple[Host, ...], dict[str, list[Pod]]]:
-        """The hosts, with all in `used` that is not an instance, and their expendable pods."""
-        counted, surplus = self._pods_of_instances(observed)
-        others: dict[str, list[Pod]] = defaultdict(list)
-        expendable: dict[str, list[Pod]] = defaultdict(list)
-        below = self._settings.expendable_below
-        for pod in self._pods.values():
-            if id(pod) not in counted:
-                (expendable if is_expendable(pod, below) else others)[pod.node].append(pod)
-        hosts = (
-            with_pods(host, others[name], surplus[name])
-            for name, host in sorted(self._hosts.items())
-        )
-        return tuple(used_last(h) if h.name in expendable else h for h in hosts), expendable
-
-    def _pods_of_instances(
-        self, observed: list[ObservedChain]
-    ) -> tuple[set[int], dict[str, Amounts]]:
-        """The `id` of each pod that stands for an instance, and by node what they take unplanned.
-
-        Two pods can be equal in all that is kept of them, hence the `id`.
-        """
-        outdated = {(c.placement.key.namespace, name) for c in observed for name in c.outdated}
-        ours = Snapshot(Substrate(()), tuple(chain.placement for chain in observed))
-        counted: set[int] = set()
-        surplus: dict[str, Amounts] = defaultdict(dict)
-        nominated = {
-            (namespace, pod.nominated_for, pod.node): pod
-            for (namespace, _), pod in self._pods.items()
-            if pod.nominated_for
-        }
-        for placement, instance in ours.instances():
-            namespace = placement.key.namespace
-            if (namespace, instance.name) in outdated:
-                continue
-            bound = self._namespaces[namespace].current_pod(instance)
-            if pod := bound or nominated.get((namespace, instance.name, instance.host)):
-                counted.add(id(pod))
-                extra = {r: n - instance.resources.get(r, 0) for r, n in pod.requests.items()}
-                add(surplus[pod.node], {r: n for r, n in extra.items() if n > 0})
-        return counted, surplus
 
 
 def _described(item: Any) -> str:
