@@ -1,6 +1,7 @@
 """An eviction waits for the move, but not for good."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
@@ -87,6 +88,19 @@ def test_the_hold_lapses_if_nothing_leaves_a_node_that_is_drained(cluster, place
 
         adapter.hold_evictions([placement], [])
         eventually(lambda: held_until(cluster))
+
+
+def test_a_move_under_way_extends_the_hold(cluster, placement):
+    cluster.kubelet.stalled.add("n2")
+    with controller(cluster, "4s") as adapter, ThreadPoolExecutor(1) as background:
+        move = background.submit(adapter.migrate, move_of(placement, "web-a-0"))
+        adapter.hold_evictions([placement], ["n1"])
+        try:
+            first = eventually(lambda: held_until(cluster))
+            eventually(lambda: held_until(cluster) not in (first, {}), seconds=30)
+        finally:
+            cluster.kubelet.resume()
+        move.result()
 
 
 def test_an_owners_budget_replaces_ours_and_does_not_stop_a_drain(cluster, placement):

@@ -142,13 +142,28 @@ class EvictionGuard:
         failure = None
         for group, members in groups.items():
             try:
-                budget = self._write_spec(group, members, ours.get(group.key), draining)
-                if self._needs_renewal(budget, members, group.key not in ours, moving):
-                    self._renew(budget, members)
+                self._keep_closed(group, members, ours.get(group.key), draining, moving)
             except ApiError as error:
                 failure = error
         if failure:
             raise failure
+
+    def _keep_closed(
+        self,
+        group: _Group,
+        pods: list[_Pod],
+        live: Object | None,
+        draining: Collection[str],
+        moving: bool,
+    ) -> None:
+        budget = self._write_spec(group, pods, live, draining)
+        now = time.time()
+        left = min(_held_until(budget, pod) for pod in pods) - now
+        # A new budget is closed once, even if its node is being drained already.
+        since = _draining_since(budget) if live else None
+        draining_for = now - objects.seconds(since) if since else None
+        if needs_renewal(left, draining_for, moving, self._timeout):
+            self._renew(budget, pods)
 
     def _write_spec(
         self, group: _Group, pods: list[_Pod], live: Object | None, draining: Collection[str]
@@ -183,20 +198,19 @@ class EvictionGuard:
         kind = {"apiVersion": self._budgets.kind.api_version, "kind": BUDGET.name}
         return self._api.apply({**kind, "metadata": metadata, "spec": spec})
 
-    def _needs_renewal(self, budget: Object, pods: list[_Pod], is_new: bool, moving: bool) -> bool:
-        now = time.time()
-        left = min(_held_until(budget, pod) for pod in pods) - now
-        since = _draining_since(budget)
-        if is_new or since is None:
-            return left < self._timeout * 2 / 3
-        # On a node that is being drained, only progress extends the hold.
-        overdue = now - objects.seconds(since) > self._timeout * (_MOST_TIMEOUTS - 1)
-        return moving and not overdue and left < self._timeout * 0.9
-
     def _renew(self, budget: Object, pods: list[_Pod]) -> None:
         stated = objects.timestamp(time.time() + self._timeout - _ENTRY_SECONDS)
         status = {"disruptedPods": {pod.name: stated for pod in pods}, "disruptionsAllowed": 0}
         self._api.merge(budget, {"status": status}, "/status")
+
+
+def needs_renewal(left: float, draining_for: float | None, moving: bool, timeout: float) -> bool:
+    """`left` is what remains of the hold. On a node that is drained, only progress extends it."""
+    if draining_for is None:
+        return left < timeout * 2 / 3
+    overdue = draining_for > timeout * (_MOST_TIMEOUTS - 1)
+    # A move may be over in seconds, so the hold is renewed early while one is seen.
+    return moving and not overdue and left < timeout * 0.9
 
 
 def _is_any_leaving(pods: list[tuple[str, _Pod]], draining: Collection[str]) -> bool:
