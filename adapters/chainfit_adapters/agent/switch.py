@@ -294,6 +294,8 @@ def _add_target(netlink: IPRoute, target: Target, index: int) -> None:
     if _is_agent(target):
         netlink.route("replace", dst=f"{target.node}/32", **way)
         return
+    # A copy of a packet is routed by the gateway's address, not by a mark.
+    netlink.route("replace", dst=f"{target.gateway}/32", **way)
     netlink.route("replace", dst="0.0.0.0/0", table=target.mark, **way)
     with idempotent():
         netlink.rule("add", fwmark=target.mark, table=target.mark, priority=_priority(target))
@@ -308,6 +310,7 @@ def _remove_target(netlink: IPRoute, target: Target, index: int | None) -> None:
         if _is_agent(target):
             netlink.route("del", dst=f"{target.node}/32")
         else:
+            netlink.route("del", dst=f"{target.gateway}/32")
             netlink.route("del", dst="0.0.0.0/0", table=target.mark)
     with idempotent():
         netlink.neigh("del", ifindex=index, dst=target.gateway)
