@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 
@@ -184,7 +185,7 @@ def test_version_help_and_completion():
 
     assert printed("--version").startswith("chainfit 0.")
     for command in app.registered_commands:
-        assert f"Example: chainfit {command.callback.__name__}" in command.callback.__doc__
+        assert re.search(rf"Example: .*chainfit {command.name}", command.callback.__doc__)
     assert "--inventory" in printed("plan", "--help")
     asking = {
         "_CHAINFIT_COMPLETE": "complete_bash",

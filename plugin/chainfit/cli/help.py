@@ -26,9 +26,10 @@ class Command(TyperCommand):
 class Group(TyperGroup):
     def format_help(self, ctx: Any, formatter: Any) -> None:
         sections: dict[str, Rows] = defaultdict(list)
+        width = max(map(len, self.commands))
         for name, command in self.commands.items():
             summary = (command.help or "").partition("\n")[0].partition(". ")[0].rstrip(".")
-            sections[_heading(command, "Commands")].append((name, summary))
+            sections[_heading(command, "Commands")].append((name.ljust(width), summary))
         _write_help(self, ctx, formatter, sections)
 
 
@@ -61,7 +62,8 @@ def _heading(item: Any, default: str) -> str:
 
 
 def _placeholder(parameter: Any) -> str:
-    return str(parameter.metavar or parameter.name.upper())
+    choices = getattr(getattr(parameter, "type", None), "choices", ())
+    return str(parameter.metavar or "|".join(choices) or parameter.name.rpartition("_")[2].upper())
 
 
 def _option_row(option: Any) -> tuple[str, str]:

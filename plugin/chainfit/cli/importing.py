@@ -15,7 +15,7 @@ def import_(
     name: Annotated[
         str | None,
         typer.Option(
-            "--name", metavar="NAME", help="Of the chain. By default the Helm release's name."
+            "--name", metavar="NAME", help="The chain's name. By default the Helm release's."
         ),
     ] = None,
     namespace: Annotated[
@@ -27,9 +27,10 @@ def import_(
         typer.Option(metavar="RATE", help="The traffic that enters the chain, such as 200Mbps."),
     ] = None,
 ) -> None:
-    """Print Deployments and StatefulSets as one ServiceChain, in the order given.
+    """Print Deployments and StatefulSets as one ServiceChain.
 
-    Comments mark what is left to fill in, and what could not be kept.
+    Its functions are in the order given. Comments mark what is left to fill in, and what could not
+    be kept.
 
     Example: helm template edge ./chart | chainfit import - --bandwidth 200Mbps > edge.yaml
     """

@@ -4,38 +4,48 @@ import io
 import os
 import signal
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
-from chainfit.cli import agent, chains, checking, inspecting, moving, running, simulating, whatif
+from chainfit.cli import (
+    agent,
+    chains,
+    checking,
+    importing,
+    inspecting,
+    moving,
+    running,
+    simulating,
+    whatif,
+)
+from chainfit.cli.help import Command, Group
 from chainfit.cli.output import say
 from chainfit.errors import ChainfitError
 
 app = typer.Typer(
+    cls=Group,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-for command in (
-    inspecting.status,
-    inspecting.snapshot,
-    chains.plan,
-    chains.apply,
-    chains.delete,
-    moving.consolidate,
-    moving.drain,
-    whatif.outage,
-    whatif.capacity,
-    running.run,
-    agent.agent,
-    simulating.simulate,
-    checking.validate,
-    checking.schema,
-):
-    app.command()(command)
+_COMMANDS_BY_TASK: dict[str, tuple[Callable[..., None], ...]] = {
+    "Write chains": (importing.import_, checking.validate, checking.schema),
+    "Deploy chains": (chains.plan, chains.apply, chains.delete),
+    "Look at a cluster": (inspecting.status, inspecting.snapshot),
+    "Empty hosts": (moving.drain, moving.consolidate),
+    "Ask what would happen": (whatif.outage, whatif.capacity, simulating.simulate),
+    "Run as a service": (running.run, agent.agent),
+}
+
+for task, commands in _COMMANDS_BY_TASK.items():
+    for command in commands:
+        # A command that is named like a Python keyword has a trailing underscore.
+        app.command(command.__name__.rstrip("_"), cls=Command, rich_help_panel=task)(command)
 
 
 def _show_version(asked: bool) -> None:
