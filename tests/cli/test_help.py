@@ -32,5 +32,5 @@ def test_help_lists_every_flag_and_no_python_type(name):
 def test_a_switch_has_no_placeholder_and_a_choice_lists_its_values():
     text = command("run", "--help")
     assert re.search(r"--dry-run {2,}Only", text)
-    assert "--log-format text|json" in text
+    assert re.search(r"--log-format FORMAT +text or json", text)
     assert "[OPTIONS] FILE...\n" in command("plan", "--help")

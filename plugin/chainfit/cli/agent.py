@@ -31,7 +31,7 @@ def agent(
     remove: Annotated[
         bool, typer.Option("--remove", help="Remove all steering from this node, and exit.")
     ] = False,
-    log_format: Annotated[Literal["text", "json"], typer.Option(help="Of the log.")] = "text",
+    log_format: Annotated[Literal["text", "json"], typer.Option(help="text or json.")] = "text",
 ) -> None:
     """Steer packets through transparent chains on this node. A DaemonSet runs it.
 

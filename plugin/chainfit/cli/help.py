@@ -62,8 +62,7 @@ def _heading(item: Any, default: str) -> str:
 
 
 def _placeholder(parameter: Any) -> str:
-    choices = getattr(getattr(parameter, "type", None), "choices", ())
-    return str(parameter.metavar or "|".join(choices) or parameter.name.rpartition("_")[2].upper())
+    return str(parameter.metavar or parameter.name.rpartition("_")[2].upper())
 
 
 def _option_row(option: Any) -> tuple[str, str]:

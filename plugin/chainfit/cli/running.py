@@ -43,7 +43,7 @@ def run(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only report and export metrics.")
     ] = False,
-    log_format: Annotated[Literal["text", "json"], typer.Option(help="Of the log.")] = "text",
+    log_format: Annotated[Literal["text", "json"], typer.Option(help="text or json.")] = "text",
     policy: PolicyOption = None,
 ) -> None:
     """Keep the declared chains running, as a controller.
