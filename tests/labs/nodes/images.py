@@ -79,7 +79,7 @@ def cached(tag, recipe, make):
     return Image(tag, archive)
 
 
-def debian_image(tag, packages=(), files=(), shell="busybox", **settings):
+def debian_image(tag, packages=(), files=(), shell="busybox", backports=False, **settings):
     """The packages and what they depend on, unpacked but not installed, with busybox as the shell.
 
     `files` maps paths to their text. `settings` are OCI's, such as Entrypoint, Cmd and User.
@@ -89,7 +89,7 @@ def debian_image(tag, packages=(), files=(), shell="busybox", **settings):
     def make(archive):
         root = archive.with_name("root")
         _make_folders(root)
-        _unpack([shell, *packages], root)
+        _unpack([shell, *packages], root, backports)
         _link_busybox(root)
         for path, text in files.items():
             file = root / path.lstrip("/")
@@ -113,13 +113,27 @@ def _make_folders(root):
     run("install", "-d", "-m", "1777", root / "tmp", root / "var/tmp")
 
 
-def _unpack(packages, root):
+def _with_backports(work):
+    """Options for apt, with package lists of its own so that the machine's stay as they are."""
+    listing = run("apt-get", "indextargets", "--format", "$(RELEASE) $(REPO_URI)").decode()
+    mirror = dict(line.split() for line in listing.splitlines())["bookworm"]
+    suites = ("bookworm", "bookworm-backports")
+    (work / "sources.list").write_text("".join(f"deb {mirror} {suite} main\n" for suite in suites))
+    (work / "lists/partial").mkdir(parents=True)
+    options = [f"-oDir::Etc::SourceList={work}/sources.list", "-oDir::Etc::SourceParts=-"]
+    options += [f"-oDir::State::Lists={work}/lists", f"-oDir::Cache={work}"]
+    run("apt-get", "-qq", "-oAPT::Sandbox::User=root", *options, "update")
+    return [*options, "--target-release=bookworm-backports"]
+
+
+def _unpack(packages, root, backports):
     # With an empty list of installed packages, apt downloads every dependency.
     work = root.parent
     (work / "status").touch()
     (work / "archives/partial").mkdir(parents=True)
     options = [f"-oDir::State::status={work}/status", f"-oDir::Cache={work}"]
     options += ["-oAPT::Sandbox::User=root", "--no-install-recommends", "--download-only"]
+    options += _with_backports(work) if backports else []
     run("apt-get", "-qq", *options, "install", *packages)
     left_out = [f"--exclude={path}" for path in (*_UNUSED_PATHS, "./usr/lib/*/gconv")]
     for package in sorted(work.glob("archives/*.deb")):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from chainfit.adapter import Progress, silent
 from chainfit.errors import InputError, PlatformError
 from chainfit.interfaces import Check, Demand, Wake
+from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Placement
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
@@ -19,7 +20,7 @@ from chainfit_adapters.kubernetes.client.api import BUDGET, MADE, NODE, OLD_BUDG
 from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.client.reflector import Reflector
 from chainfit_adapters.kubernetes.controller.custom_resources import Resources, owner_of
-from chainfit_adapters.kubernetes.controller.lease import LeaseElection
+from chainfit_adapters.kubernetes.controller.lease import HOME, LeaseElection
 from chainfit_adapters.kubernetes.controller.placeholders import keep_placeholders
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.observing.chain_cache import ChainCache
@@ -29,6 +30,7 @@ from chainfit_adapters.kubernetes.observing.optional_kinds import OptionalWatche
 from chainfit_adapters.kubernetes.observing.pods import Pod, read_pod
 from chainfit_adapters.kubernetes.observing.refusals import read_refused_pod
 from chainfit_adapters.kubernetes.observing.snapshot import Cluster
+from chainfit_adapters.kubernetes.steering.counting import AgentCounters
 from chainfit_adapters.load import Answers
 
 _LOAD_SECONDS = 15
@@ -48,6 +50,7 @@ class WatchedAdapter(KubernetesAdapter):
         super().__init__(connection, namespace, settings)
         self._reader, self._wake = Api(connection, self.api.timeout), wake
         self.api.check, self.api.wrote = check, self._wrote
+        self._agent_counters = AgentCounters(self._reader, HOME)
         self._changes = object()
         """Replaced whenever a cache changes."""
         self._observing = threading.Lock()
@@ -158,6 +161,9 @@ class WatchedAdapter(KubernetesAdapter):
         self._reflectors[resources.reflector.kind.name] = resources.reflector
         resources.reflector.restart()
         return resources
+
+    def count_traffic(self) -> dict[ChainKey, dict[str, float]]:
+        return self._agent_counters.count()
 
     def election(self, source: str) -> LeaseElection:
         return LeaseElection(self.api.connection, self.namespace, source, self._settings.controller)
