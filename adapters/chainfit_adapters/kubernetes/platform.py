@@ -64,6 +64,11 @@ class KubernetesPlatform(Platform):
     def host_rules(self, chain: ServiceChain, workload: Workload) -> tuple[HostRule, ...]:
         return tuple(host_rules(chain, workload, self.facts))
 
+    def quota_usage(
+        self, chain: ServiceChain, workload: Workload, resources: Resources
+    ) -> Resources:
+        return PodSizer(chain, workload, self.facts).quota_usage(resources)
+
     def validation_error(self, chain: ServiceChain) -> str | None:
         return next(validation.validation_errors(chain, self.facts), None)
 

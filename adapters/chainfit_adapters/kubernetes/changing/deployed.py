@@ -114,7 +114,8 @@ class Deployed:
             return instance
         size = size_of(live)
         oldest = next(filter(is_ready, pods_of(live, self.pods)), None)
-        if oldest and revision_of_pod(oldest) != revision_of(live):  # a resize is unfinished
+        # While a resize is unfinished, the pod that serves has the size to go back to.
+        if oldest and revision_of_pod(oldest) != revision_of(live):
             size = pod_requests(oldest["spec"])
         return instance._replace(resources=dict.fromkeys([CPU, *instance.resources], 0) | size)
 

@@ -1,4 +1,4 @@
-"""Cordons and marks on nodes. A label says which cordon is ours, and no other is ever lifted."""
+"""Cordons and labels on nodes. A label says which cordon is ours, and no other is ever lifted."""
 
 from collections.abc import Callable
 from http import HTTPStatus
@@ -9,7 +9,7 @@ from chainfit_adapters.kubernetes.observing.nodes import CORDONED, MARKED, is_co
 from chainfit_adapters.transfer import ApiError
 
 Edit = Callable[[dict[str, str], bool], Object | None]
-"""From our marks on a node and whether it is cordoned, to a merge patch if it needs one."""
+"""From our labels on a node and whether it is cordoned, to a merge patch if it needs one."""
 
 _ATTEMPTS = 5
 

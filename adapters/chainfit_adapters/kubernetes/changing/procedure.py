@@ -28,8 +28,9 @@ from chainfit_adapters.kubernetes.changing.draining import (
 from chainfit_adapters.kubernetes.changing.pods import current_pods, has_traffic, outdated_pods
 from chainfit_adapters.kubernetes.changing.rollout import Rollouts
 from chainfit_adapters.kubernetes.changing.writes import is_current, set_route, write
-from chainfit_adapters.kubernetes.objects import FORMER, Object, identity, name_of
+from chainfit_adapters.kubernetes.objects import FORMER, Identity, Object, identity, name_of
 from chainfit_adapters.kubernetes.rendering.deployment import (
+    holds_old_pod,
     pin_of,
     revision_of,
     runs_as,
@@ -58,7 +59,7 @@ class Procedure:
         unawaited: Collection[str] = (),
     ) -> None:
         """With `only`, no other instance's pod is touched. The `unawaited` may stay unready."""
-        self._change = change
+        self.change = change
         self._steps = {step.instance.name: step for step in change.steps}
         self._live = dict(deployed.live)
         self._pods = deployed.pods
@@ -67,17 +68,22 @@ class Procedure:
         self._only = only
         self._unawaited = unawaited
         self._edited: set[str] = set()
+        """Instances whose Deployment was edited by hand, so that their pod only looks current."""
+        self.needed: set[Identity] = set()
+        """The chain's objects, once the change has been carried out."""
         self.replaced: list[Object] = []
         """The Deployments whose old pods were told to stop."""
 
-    def carry_out(self, former: str | None) -> list[Object]:
-        """Returns the chain's objects. `former` is stored beside the record until the end."""
-        placement = self._change.after
-        assert placement is not None
+    def carry_out(self, former: str | None) -> None:
+        """`former` is stored beside the record until the end."""
+        placement = self.change.after
+        if placement is None:
+            return
         steering = steering_of(placement)
         wanted = chain_objects(placement, routes_among(self._live, placement))
         for item in wanted.all():
-            if self._owner and not objects.is_shared(item):  # those outlive any one chain
+            # A shared instance outlives any one chain, so it gets no owner.
+            if self._owner and not objects.is_shared(item):
                 item["metadata"]["ownerReferences"] = [self._owner]
         if former:
             objects.annotate(wanted.anchor, FORMER, former)
@@ -102,17 +108,14 @@ class Procedure:
         self.settle(deployments)
         if objects.annotations_of(anchor := self._live[identity(wanted.anchor)]).get(FORMER):
             self._rollouts.api.merge(anchor, {"metadata": {"annotations": {FORMER: None}}})
-        return wanted.all()
+        self.needed = set(map(identity, wanted.all()))
 
     def _is_in_scope(self, wanted: Object) -> bool:
+        """Beside `only`, a Deployment is written just if that leaves its pods alone."""
+        if self._only in (None, name_of(wanted)):
+            return True
         live = self._live.get(identity(wanted))
-        return self._only in (None, name_of(wanted)) or bool(
-            live and self._is_settled(live, wanted)
-        )
-
-    @staticmethod
-    def _is_settled(live: Object, wanted: Object) -> bool:
-        return acts_as(live, wanted) and not live["spec"].get("minReadySeconds")
+        return bool(live and acts_as(live, wanted) and not holds_old_pod(live))
 
     def _is_changing(self, wanted: Object) -> bool:
         """A kept instance changes too if its Deployment was edited, or its old pod still runs."""
@@ -127,12 +130,12 @@ class Procedure:
     def _takes_over_traffic(self, wanted: Object) -> bool:
         """Whether the change stops another instance of its function."""
         function = self._steps[name_of(wanted)].instance.function
-        return any(instance.function == function for instance in self._change.removed)
+        return any(instance.function == function for instance in self.change.removed)
 
     def _start(self, new: list[Object]) -> None:
         """A ready pod of a running chain gets traffic at once, so its next hop starts before it."""
         waves = [new]
-        if self._change.before:
+        if self.change.before:
             waves = [list(wave) for _, wave in groupby(reversed(new), key=_function_and_role)]
         for wave in waves:
             for item in wave:
@@ -141,7 +144,8 @@ class Procedure:
 
     def _surge(self, deployments: list[Object], drain_seconds: float) -> None:
         hold = drain_seconds + _TAKEOVER_SECONDS
-        if len(deployments) > 1:  # the first successor to be ready waits for the last
+        # The first successor to turn ready may have to wait for the last.
+        if len(deployments) > 1:
             hold += self._rollouts.settings.ready_timeout / SECOND
         for item in deployments:
             serving = any(map(has_traffic, outdated_pods(item, self._pods)))
@@ -149,19 +153,19 @@ class Procedure:
         self._await(deployments)
 
     def _recreate(self, wanted: Object) -> None:
-        assert self._change.after is not None
+        assert self.change.after is not None
         instance = self._steps[name_of(wanted)].instance
         # Draining the only instance of a function would just make the gap longer.
-        if len(self._change.after.instances_of(instance.function)) > 1:
+        if len(self.change.after.instances_of(instance.function)) > 1:
             self._drain_old_pods([wanted], with_successors=False)
         self._put_deployment(wanted, stops_first=True)
         self._await([wanted])
 
     def _drain_old_pods(self, deployments: list[Object], with_successors: bool = True) -> None:
-        assert self._change.after is not None
+        assert self.change.after is not None
         awaited = self._awaited(deployments)
         old = [pod for item in awaited for pod in outdated_pods(item, self._pods)]
-        steering = steering_of(self._change.after)
+        steering = steering_of(self.change.after)
         draining = start_draining(old, steering, self._rollouts)
         await_drained(draining, steering, self._rollouts, awaited if with_successors else ())
 

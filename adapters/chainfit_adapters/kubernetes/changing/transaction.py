@@ -17,7 +17,7 @@ from chainfit_adapters.kubernetes.changing.pods import instance_of, is_ready
 from chainfit_adapters.kubernetes.changing.procedure import Procedure
 from chainfit_adapters.kubernetes.changing.removal import drain_surplus, remove_all_but
 from chainfit_adapters.kubernetes.changing.rollout import Rollouts
-from chainfit_adapters.kubernetes.objects import Object, identity, name_of
+from chainfit_adapters.kubernetes.objects import Object, name_of
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
 from chainfit_adapters.kubernetes.rendering.deployment import stops_first
 from chainfit_adapters.kubernetes.rendering.manifests import unrecorded_objects
@@ -36,7 +36,9 @@ class Transaction:
         self._owner = owner
         self._only = only
         self._versions: list[Placement] = []
-        self._clean_up: Callable[[], None] = lambda: None
+        """Every version whose objects the change, or the way back, may touch."""
+        self._finished: Procedure | None = None
+        """The change, or the way back from it, once that has been carried out."""
 
     def apply(self, placement: Placement) -> None:
         deployed = self.run(placement, lambda deployed: placement)
@@ -92,7 +94,7 @@ class Transaction:
             former = encode(before) if before else objects.NONE
         procedure = Procedure(change, deployed, self._rollouts, self._owner, self._only)
         try:
-            self._carry_out(procedure, change, former)
+            self._carry_out(procedure, former)
         except (PlatformError, KeyboardInterrupt) as failure:
             self._rollouts.progress(f"undoing the change to {after.key}")
             self._rollouts = self._rollouts.patient()
@@ -109,17 +111,18 @@ class Transaction:
         # A chain whose record is lost is treated as a repair: there is nothing else to go back to.
         return deployed.as_it_runs(deployed.recorded() or after)
 
-    def _carry_out(self, procedure: Procedure, change: Change, former: str | None) -> None:
-        """Leaves the removal for later: it cannot be undone, and it takes locks of its own."""
-        needed = set(map(identity, procedure.carry_out(former))) if change.after else set()
+    def _carry_out(self, procedure: Procedure, former: str | None) -> None:
+        procedure.carry_out(former)
+        self._finished = procedure
 
-        def clean_up() -> None:
-            self._rollouts.await_departures(replaced=procedure.replaced)
-            if self._only is None:
-                drain_surplus(change, self._rollouts)
-                remove_all_but(needed, self._rollouts, self._locks)
-
-        self._clean_up = clean_up
+    def _clean_up(self) -> None:
+        """Removal comes last and apart, because it cannot be undone and takes locks of its own."""
+        if self._finished is None:
+            return
+        self._rollouts.await_departures(replaced=self._finished.replaced)
+        if self._only is None:
+            drain_surplus(self._finished.change, self._rollouts)
+            remove_all_but(self._finished.needed, self._rollouts, self._locks)
 
     def _go_back(self, failed: Change, at_first: Deployed, former: str | None) -> None:
         assert failed.after is not None
@@ -141,7 +144,7 @@ class Transaction:
         unawaited = {step.instance.name for step in back.steps} - ran
         procedure = Procedure(back, now, self._rollouts, self._owner, self._only, unawaited)
         procedure.settle(_joined_as_they_were(failed))
-        self._carry_out(procedure, back, former)
+        self._carry_out(procedure, former)
 
     def _while_going_back(self, failure: BaseException, step: Callable[[], None]) -> None:
         try:

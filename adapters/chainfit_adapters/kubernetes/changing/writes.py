@@ -53,7 +53,8 @@ def write(api: Api, wanted: Object, live: Object | None) -> Object:
             annotate(wanted, MOVED_AT, annotations_of(wanted).get(MOVED_AT, moved_at))
         if owners := live["metadata"].get("ownerReferences"):
             wanted["metadata"].setdefault("ownerReferences", owners)
-        if live.get("spec", {}).get("paused"):  # only a field that is stated is taken over
+        # Server-side apply takes a field over only if it is stated.
+        if live.get("spec", {}).get("paused"):
             wanted["spec"].setdefault("paused", False)
     written = api.apply(wanted)
     if wanted["kind"] == "Deployment" and not runs_as(written, wanted):

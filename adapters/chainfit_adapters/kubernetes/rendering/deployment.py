@@ -40,17 +40,19 @@ def _variables_for(steering: Steering, instance: Instance) -> list[Object]:
 
 def _pod_template(steering: Steering, instance: Instance) -> Object:
     placement = steering.placement
-    chain, spec = placement.key.name, placement.chain.spec
+    chain = placement.key.name
+    spec = placement.chain.spec
     workload = instance.workload(spec)
     template = described_pod(spec, workload)
     set_size(template, instance.resources, is_guaranteed(spec, workload))
-    metadata, pod = template["metadata"], template["spec"]
+    metadata = template["metadata"]
+    pod = template["spec"]
     metadata["labels"] = {
         **metadata.get("labels", {}),
         objects.MANAGED_BY: objects.MANAGER,
         **instance_labels(chain, instance),
     }
-    # Stated, or the deprecated `serviceAccount` would keep a name that was removed.
+    # Unless the name is stated, the deprecated `serviceAccount` brings back one that was removed.
     pod.setdefault("serviceAccountName", pod.get("serviceAccount", "default"))
     main = pod["containers"][0]
     main["env"] = [*_variables_for(steering, instance), *main.get("env", ())]
@@ -172,7 +174,8 @@ def runs_as(live: Object, wanted: Object) -> bool:
 
 
 def _starts_as(live: Object, wanted: Object) -> bool:
-    has, wants = _main_container(live), _main_container(wanted)
+    has = _main_container(live)
+    wants = _main_container(wanted)
     return (
         all(has.get(field) == wants.get(field) for field in _START)
         and _variables(has) >= _variables(wants)

@@ -37,7 +37,7 @@ class ChainObjects(NamedTuple):
     deployments: list[Object]
     """In the order of the instances."""
     switches: list[Object]
-    """The entries first."""
+    """What sends traffic to the pods, the entries first."""
 
     def all(self) -> list[Object]:
         return [self.anchor, *self.routes, *self.deployments, *self.switches]
@@ -72,7 +72,9 @@ def unrecorded_objects(placement: Placement, existing: Mapping[str, Routes]) -> 
 
 
 def chain_objects(placement: Placement, existing: Mapping[str, Routes]) -> ChainObjects:
-    made, record = unrecorded_objects(placement, existing), records.encode(placement)
+    """As `unrecorded_objects`, with the placement's record in their annotations."""
+    made = unrecorded_objects(placement, existing)
+    record = records.encode(placement)
     for holder in made.record_holders():
         annotate(holder, RECORD, record)
     return made
@@ -105,7 +107,8 @@ def way_back(live: Mapping[Identity, Object], key: ChainKey) -> str | None:
     anchor = live.get(("ConfigMap", anchor_name(key.name)))
     former = annotations_of(anchor).get(FORMER) if anchor else None
     try:
-        if anchor and former == NONE:  # a chain that has its entry may be carrying traffic
+        # A first version that has its entry may be carrying traffic, so it is not removed.
+        if anchor and former == NONE:
             first = records.decode(annotations_of(anchor).get(RECORD, ""), key.namespace)
             return None if steering_of(first).entry_names()[0] in live else former
         return former if former and records.decode(former, key.namespace).key == key else None

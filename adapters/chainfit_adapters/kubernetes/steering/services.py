@@ -31,7 +31,8 @@ DRAIN_SECONDS = 5
 
 _ROUTES_PATH = "/etc/chainfit/routes"
 _ROUTES_VOLUME = "chainfit-routes"
-_CHAIN_PORTS = range(10000, 32768)  # below those that Linux gives to outgoing connections
+# These lie below the ports that Linux gives to outgoing connections.
+_CHAIN_PORTS = range(10000, 32768)
 
 
 class Hop(NamedTuple):
@@ -174,7 +175,8 @@ class ServiceSteering(Steering):
             ],
         }
         if hop.sender and hop.sender.role == "balancer":
-            spec["clusterIP"] = "None"  # it chooses among the instances, so DNS must list them
+            # A balancer chooses among the instances itself, so DNS must list them.
+            spec["clusterIP"] = "None"
         labels = of_chain(self._chain) | {FUNCTION: receiver.function}
         return make("Service", self.placement.key.namespace, hop.service, labels, spec=spec)
 
@@ -223,4 +225,5 @@ def _listening(route: str) -> dict[tuple[str, int], int]:
         entries = orjson.loads(route)["listen"]
         return {(entry["protocol"], entry["servicePort"]): int(entry["port"]) for entry in entries}
     except (ValueError, LookupError, TypeError):
-        return {}  # edited by hand: it is written anew
+        # A route that was edited by hand gives out no ports, and is written anew.
+        return {}
