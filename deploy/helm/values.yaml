@@ -24,6 +24,10 @@ agent:
   tolerations: []
   priorityClassName: ""
 
+# The PriorityClass that `settings.controller.requestNodes` needs.
+placeholders:
+  enabled: false
+
 # This needs the Prometheus Operator.
 serviceMonitor:
   enabled: false

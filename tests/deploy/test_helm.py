@@ -15,7 +15,7 @@ from tests.builders import ROOT
 from tests.labs.kubernetes.cluster import KUBECTL
 
 CHART = ROOT / "deploy/helm"
-COMPONENTS = {"servicemonitor": "serviceMonitor"}
+COMPONENTS = {"agent": "agent", "placeholders": "placeholders", "servicemonitor": "serviceMonitor"}
 
 
 def by_name(text):
@@ -70,7 +70,11 @@ def test_values_reach_the_pod_and_nothing_stays_in_the_default_namespace():
         "imagePullSecrets": [{"name": "registry"}],
         "controller": controller,
     }
-    text = rendered(values | {key: {"enabled": True} for key in COMPONENTS.values()}, "sfc")
+    values |= {key: {"enabled": True} for key in COMPONENTS.values()}
+    values["agent"]["nodeSelector"] = {"edge": "true"}
+    text = rendered(values, "sfc")
+    agent = by_name(text)["DaemonSet", "chainfit-agent"]["spec"]["template"]["spec"]
+    assert agent["nodeSelector"] == {"kubernetes.io/os": "linux", "edge": "true"}
     assert "chainfit-system" not in text
     assert "chainfit:0.1.0" not in text
     deployment = by_name(text)["Deployment", "chainfit"]["spec"]

@@ -25,7 +25,7 @@ chainfit-settings-{{ include "chainfit.settings" . | sha256sum | trunc 10 }}
 {{- $fields := pick .values "nodeSelector" "tolerations" "priorityClassName" -}}
 {{- range $field, $value := set $fields "imagePullSecrets" $root.Values.imagePullSecrets -}}
   {{- if $value -}}
-    {{- $_ := set $pod $field $value -}}
+    {{- $_ := mergeOverwrite $pod (dict $field $value) -}}
   {{- end -}}
 {{- end -}}
 {{- range $pod.volumes -}}
@@ -39,7 +39,7 @@ chainfit-settings-{{ include "chainfit.settings" . | sha256sum | trunc 10 }}
 {{- define "chainfit.object" -}}
 {{- $object := .object -}}
 {{- $root := .root -}}
-{{- if not (has $object.kind (list "CustomResourceDefinition" "ClusterRole" "ClusterRoleBinding")) -}}
+{{- if not (has $object.kind (list "CustomResourceDefinition" "ClusterRole" "ClusterRoleBinding" "PriorityClass")) -}}
   {{- $_ := set $object.metadata "namespace" $root.Release.Namespace -}}
 {{- end -}}
 {{- range $object.subjects -}}

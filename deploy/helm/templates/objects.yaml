@@ -3,11 +3,10 @@ The objects are those of the Kustomize base and components, which `base` and `co
 so that both ways to install have one source. Helm makes the namespace itself.
 */ -}}
 {{- $folders := list "base" }}
-{{- if .Values.agent.enabled }}
-  {{- $folders = append $folders "components/agent" }}
-{{- end }}
-{{- if .Values.serviceMonitor.enabled }}
-  {{- $folders = append $folders "components/servicemonitor" }}
+{{- range $component := list "agent" "placeholders" "serviceMonitor" }}
+  {{- if (get $.Values $component).enabled }}
+    {{- $folders = append $folders (printf "components/%s" (lower $component)) }}
+  {{- end }}
 {{- end }}
 {{- range $folder := $folders }}
   {{- $kustomization := $.Files.Get (printf "%s/kustomization.yaml" $folder) | required (printf "the chart lacks %s, a link into the checkout" $folder) | fromYaml }}
