@@ -27,6 +27,7 @@ from tests.labs.waiting import eventually
 
 pytestmark = [pytest.mark.lab, pytest.mark.kubernetes]
 
+UNSEEN = {"observedGeneration": -1}
 HOLD = ("--type=merge", "-p", '{"spec": {"holderIdentity": "other", "leaseDurationSeconds": 900}}')
 FREE = ("--type=merge", "-p", '{"spec": {"holderIdentity": ""}}')
 
@@ -108,7 +109,8 @@ def test_a_dry_run_reports_and_writes_nothing(cluster, tmp_path):
         eventually(lambda: controller.said("it would be placed on n1"))
         more_cycles(controller, 5)
         (resource,) = cluster.api.items(SERVICE_CHAIN, cluster.namespace)
-        assert "status" not in resource and "finalizers" not in resource["metadata"]
+        assert resource["status"] == UNSEEN
+        assert "finalizers" not in resource["metadata"]
         assert not cluster.versions()
         assert not cluster.kubectl("-n", "chainfit-system", "get", "leases", "-o", "name")
 
@@ -177,7 +179,7 @@ def test_with_a_namespace_it_leaves_the_resources_of_others_alone(cluster, tmp_p
         start("-n", cluster.namespace)
         declare(cluster, small("web"))
         reaches(cluster, "web", "Running")
-        assert "status" not in cluster.api.get(SERVICE_CHAIN, theirs, "elsewhere")
+        assert cluster.api.get(SERVICE_CHAIN, theirs, "elsewhere")["status"] == UNSEEN
 
 
 def test_only_a_deletion_that_is_meant_deletes(cluster, tmp_path):

@@ -15,7 +15,7 @@ def example(name):
     return yaml.safe_load((EXAMPLES / f"{name}.yaml").read_text())
 
 
-def split_relay(instances=(2, 2, 1), **spec):
+def split_relay(instances=(2, 1, 1), **spec):
     """examples/tcp-relay.yaml with exactly so many instances of gate, relay and web."""
     chain = example("tcp-relay")
     chain["spec"] |= spec

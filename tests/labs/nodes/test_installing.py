@@ -47,14 +47,20 @@ def test_an_upgrade_from_the_last_release(nodes, tmp_path):
 def delete_everything(nodes):
     """As `kubectl delete -k` does. Returns once no controller is left."""
     nodes.kubectl(
-        "-n", HOME, "delete", "-k", nodes.write_overlay(), "--wait=false", "--ignore-not-found"
+        "-n",
+        HOME,
+        "delete",
+        "-k",
+        nodes.write_overlay(["agent"]),
+        "--wait=false",
+        "--ignore-not-found",
     )
     eventually(lambda: not nodes.api.get(NAMESPACE, "", HOME), PATIENCE, pause=0.5)
 
 
 def test_deleting_everything_and_installing_again(nodes):
     nodes.install(settings=SETTINGS)
-    entry = deploy(nodes, split_relay((2, 1, 1)))
+    entry = deploy(nodes, split_relay())
     with undisturbed(nodes, entry):
         # With the controller away, the deletion of the chains is left for the next one to find.
         nodes.stop_controller()
@@ -62,7 +68,7 @@ def test_deleting_everything_and_installing_again(nodes):
         nodes.kubectl("-n", HOME, "apply", "-k", nodes.write_overlay(settings=SETTINGS))
         eventually(lambda: not nodes.api.get(DEFINITION, "", DEFINITION_NAME), PATIENCE, pause=0.5)
         nodes.install(settings=SETTINGS)
-        deploy(nodes, split_relay((2, 1, 1)))
+        deploy(nodes, split_relay())
     nodes.kubectl("delete", "servicechain", "tcp-relay", f"--timeout={PATIENCE}s")
     assert not nodes.ours(DEPLOYMENT)
 
@@ -70,14 +76,14 @@ def test_deleting_everything_and_installing_again(nodes):
 def test_helm_installs_upgrades_and_uninstalls(nodes):
     delete_everything(nodes)
     tag = nodes.chainfit_image().partition(":")[2]
-    values = {"image": {"tag": tag}, "controller": {"replicas": 1}}
+    values = {"image": {"tag": tag}, "controller": {"replicas": 1}, "agent": {"enabled": True}}
     # Helm's library has threads of its own, which are outside the lab's network.
     helm = partial(run, sys.executable, "-m", "tests.labs.nodes.helm", nodes.kubeconfig, cwd=ROOT)
     helm("install", json.dumps(values))
     try:
         nodes.await_rollout()
         first = nodes.leader()["metadata"]["name"]
-        with undisturbed(nodes, deploy(nodes, split_relay((2, 1, 1)))):
+        with undisturbed(nodes, deploy(nodes, split_relay())):
             helm("upgrade", json.dumps(values | {"settings": SETTINGS}))
             nodes.await_rollout()
             assert nodes.leader()["metadata"]["name"] != first
