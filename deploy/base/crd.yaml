@@ -54,6 +54,9 @@ spec:
               bandwidth:
                 x-kubernetes-preserve-unknown-fields: true
                 description: Traffic entering the chain.
+              returnBandwidth:
+                x-kubernetes-preserve-unknown-fields: true
+                description: Replies, which pass the same instances in reverse.
               packetSize:
                 type: integer
                 description: In bytes.
@@ -66,10 +69,24 @@ spec:
                 - flexible
               spread:
                 type: string
+                description: No two of its instances share one of these.
                 enum:
                 - none
                 - host
                 - rack
+              survives:
+                type: string
+                description: Every function keeps its whole cpu after the loss of one of these.
+                enum:
+                - none
+                - host
+                - rack
+              updateStrategy:
+                type: string
+                description: recreate lets an instance stop first if nothing else fits.
+                enum:
+                - surge
+                - recreate
               maxHops:
                 type: integer
                 minimum: 0
@@ -107,11 +124,11 @@ spec:
                     description: Total CPU, divided equally among the instances.
                   perInstance:
                     type: object
-                    description: 'What every instance needs whole: memory, disk, devices.'
+                    description: 'What every instance needs whole: memory, disk, devices, cpu beside its share.'
                     x-kubernetes-preserve-unknown-fields: true
                   hostSelector:
                     type: object
-                    description: Labels that a host must have.
+                    description: Labels that a host must have. A list means any of them.
                     x-kubernetes-preserve-unknown-fields: true
                   delay:
                     x-kubernetes-preserve-unknown-fields: true
@@ -385,11 +402,11 @@ spec:
                     description: Total CPU, divided equally among the instances.
                   perInstance:
                     type: object
-                    description: 'What every instance needs whole: memory, disk, devices.'
+                    description: 'What every instance needs whole: memory, disk, devices, cpu beside its share.'
                     x-kubernetes-preserve-unknown-fields: true
                   hostSelector:
                     type: object
-                    description: Labels that a host must have.
+                    description: Labels that a host must have. A list means any of them.
                     x-kubernetes-preserve-unknown-fields: true
                   delay:
                     x-kubernetes-preserve-unknown-fields: true
@@ -667,11 +684,11 @@ spec:
                       description: Total CPU, divided equally among the instances.
                     perInstance:
                       type: object
-                      description: 'What every instance needs whole: memory, disk, devices.'
+                      description: 'What every instance needs whole: memory, disk, devices, cpu beside its share.'
                       x-kubernetes-preserve-unknown-fields: true
                     hostSelector:
                       type: object
-                      description: Labels that a host must have.
+                      description: Labels that a host must have. A list means any of them.
                       x-kubernetes-preserve-unknown-fields: true
                     delay:
                       x-kubernetes-preserve-unknown-fields: true
@@ -944,6 +961,25 @@ spec:
                       minimum: 1
                       maximum: 128
                       description: How far it may be split. The default is minInstances.
+                    cpuSizes:
+                      type: array
+                      description: The only amounts of CPU that an instance may have.
+                      maxItems: 128
+                      items:
+                        x-kubernetes-preserve-unknown-fields: true
+                    spread:
+                      type: string
+                      description: No two of its instances share one of these.
+                      enum:
+                      - none
+                      - host
+                      - rack
+                    updateStrategy:
+                      type: string
+                      enum:
+                      - surge
+                      - recreate
+                      description: In place of the chain's.
                     stateful:
                       type: boolean
                     mode:

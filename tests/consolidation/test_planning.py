@@ -45,7 +45,7 @@ def settle(snapshot, **fields):
                     resource
                 )
             for placement in move.placements:
-                verifier.admit(placement)
+                verifier.admit(placement, migrating=True)
             snapshot = snapshot.with_chains(move.placements)
             assert Ledger(snapshot).network.free.min() >= 0
         assert {move.source for move in result.migrations} <= set(result.released_hosts)

@@ -96,7 +96,7 @@ def test_json_faults_have_lines_too(faults_of):
         ([{"name": "a", "image": "x"}], {}, "needs cpu"),
         ([function("a", minInstances=3, maxInstances=2)], {}, "raise it to 3"),
         ([function("a", maxInstances=10**6)], {}, "at most 128"),
-        ([function("a", perInstance={"cpu": 1})], {}, "beside perInstance"),
+        ([function("a", perInstance={"pods": 1})], {}, "remove pods"),
         ([function("a", perInstance={"ram": "1Gi"})], {}, "did you mean 'memory'"),
         ([function("a", hostSelector={"dpdk": None})], {}, "is empty"),
         ([function(f"f{i}") for i in range(129)], {}, "limit of 128"),

@@ -81,7 +81,7 @@ def test_a_split_function_is_not_shared_and_the_plan_says_so():
 
 def test_the_old_copy_of_a_grown_instance_keeps_its_room_for_the_rest_of_the_plan():
     snapshot = running(cluster(3, platform=SURGING), user("a", 1))
-    result = plan(snapshot, [user("b", 1), chain("other", function("f", 1))])
+    result = plan(snapshot, [user("b", 1), chain("other", function("f", 1), priority=-1)])
     assert [bool(decision.placement) for decision in result.decisions] == [True, False]
 
 

@@ -68,7 +68,9 @@ def consolidate(
     with cluster.connected(settings, writing=apply) as adapter:
         if apply:
             printer.require_own_platform(adapter)
-        plan = consolidation.consolidate(printer.fitted(warn_about(adapter.observe())), settings)
+        plan = consolidation.consolidate(
+            printer.fitted(warn_about(adapter.observe())), settings, split=True
+        )
         if apply:
             _show(apply_consolidation(adapter, plan, settings, progress), printer)
         else:

@@ -1,7 +1,7 @@
 """What is free, as arrays over the hosts that are updated in place as chains come and go."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -11,66 +11,83 @@ from chainfit.cluster.network import Mask, Network, Vector
 from chainfit.cluster.pools import Member, Pool
 from chainfit.cluster.rerouting import reroute
 from chainfit.model.chain import ChainKey, ServiceChain
-from chainfit.model.eligibility import UNFILTERED, HostFilter
 from chainfit.model.placement import Instance, Placement
-from chainfit.model.quantity import CPU, PODS, Resources
+from chainfit.model.platform import HostRule
+from chainfit.model.quantity import CPU, NOTHING, PODS, Resources
 from chainfit.model.settings import ScarceBand
-from chainfit.model.snapshot import Snapshot
-from chainfit.shaping.shape import Shaper
+from chainfit.model.snapshot import HostRefusal, Quota, Snapshot
+from chainfit.shaping.shaper import Shaper
 from chainfit.shaping.traffic import composition_of, merged_traffic, traffic_through, whole
 
 
 class Ledger:
+    """It keeps count, and `chainfit.rules` says what fits. Hosts are known by their index."""
+
     def __init__(self, snapshot: Snapshot) -> None:
-        self.substrate, self.platform = snapshot.substrate, snapshot.platform
-        self.hosts = hosts = self.substrate.hosts
-        self.index = {host.name: i for i, host in enumerate(hosts)}
+        self.substrate = snapshot.substrate
+        self.platform = snapshot.platform
         self.network = Network(self.substrate)
-        self.resources = {CPU}.union(*(host.capacity for host in hosts))
-        rack_index = {rack: i for i, rack in enumerate(dict.fromkeys(h.rack for h in hosts))}
-        self.rack_of = np.array([rack_index[host.rack] for host in hosts], np.intp)
-        self.rack_count = len(rack_index)
-        self.schedulable = np.array([host.schedulable for host in hosts], bool)
-        self.released = np.zeros(len(hosts), bool)
-        self.open = self.schedulable.copy()
-        """Schedulable and not released."""
-        self._largest = {
-            resource: np.array([host.largest.get(resource, math.inf) for host in hosts], float)
-            for resource in {resource for host in hosts for resource in host.largest}
-        }
-        self._capacity: dict[str, Vector] = {}
-        self._free: dict[str, Vector] = {}
-        self._admitted: dict[HostFilter, Mask] = {}
-        self.largest_cpu = max((host.capacity.get(CPU, 0) for host in hosts), default=0)
-        self.uniform = not self._largest and bool(self.admitted(UNFILTERED).all())
-        """Whether an instance with no selector may go wherever there is room."""
-        self.running: dict[ChainKey, Placement] = {}
-        self._bandwidth = self._functions = 0
-        self._taken: dict[str, int] = {}
-        self.pools: dict[tuple[str, str], Pool] = {}
-        """By namespace and name."""
-        self.vacated: list[Pool] = []
-        """While a chain is revised in place, the pools that it alone uses. Their room is free."""
-        self.unstarted: set[tuple[str, str]] = set()
-        """Pools that the plan in the making starts. They can take any size without a restart."""
+        self._describe_hosts()
+        self.refusals: dict[ChainKey, list[HostRefusal]] = {}
+        for refusal in snapshot.refusals:
+            self.refusals.setdefault(refusal.chain, []).append(refusal)
+        self.quotas: dict[str, list[Quota]] = {}
+        """By namespace."""
+        for quota in snapshot.quotas:
+            self.quotas.setdefault(quota.namespace, []).append(quota)
         self.offer_free = {
             key: math.inf if offer.bandwidth is None else offer.bandwidth
             for key, offer in self.substrate.offer_at.items()
         }
+        self.running: dict[ChainKey, Placement] = {}
+        self.pools: dict[tuple[str, str], Pool] = {}
+        """The shared instances, by namespace and name."""
+        self.vacated: list[Pool] = []
+        """While a chain is revised in place, the pools that it alone uses. Their room is free."""
+        self.unstarted: set[tuple[str, str]] = set()
+        """Pools that the plan in the making starts. They can take any size without a restart."""
+        self._capacity: dict[str, Vector] = {}
+        self._free: dict[str, Vector] = {}
+        self._allowed: dict[HostRule, Mask] = {}
+        self._total_bandwidth = 0
+        self._total_functions = 0
+        self._total_taken: dict[str, int] = {}
         for placement in snapshot.chains:
             self.add(reroute(placement, self.network))
         busy = {instance.host for _, instance in snapshot.instances()}
-        for i, host in enumerate(hosts):
+        for i, host in enumerate(self.hosts):
             if host.released and not host.down and not (host.schedulable and host.name in busy):
                 self.release(i, cordon=False)
 
+    def _describe_hosts(self) -> None:
+        hosts = self.substrate.hosts
+        self.hosts = hosts
+        self.index = {host.name: i for i, host in enumerate(hosts)}
+        self.resources = {CPU}.union(*(host.capacity for host in hosts))
+        self.rack_index = {r: i for i, r in enumerate(dict.fromkeys(host.rack for host in hosts))}
+        self.rack_of = np.array([self.rack_index[host.rack] for host in hosts], np.intp)
+        self.rack_count = len(self.rack_index)
+        self.schedulable = np.array([host.schedulable for host in hosts], bool)
+        self.released = np.zeros(len(hosts), bool)
+        self.open = self.schedulable.copy()
+        """Schedulable and not released."""
+        self.largest = {
+            resource: np.array([host.largest.get(resource, math.inf) for host in hosts], float)
+            for resource in sorted({resource for host in hosts for resource in host.largest})
+        }
+        """The most that one instance may take, for the resources that some host limits so."""
+        self.largest_cpu = max((host.capacity.get(CPU, 0) for host in hosts), default=0)
+        """The capacity of the largest host."""
+        self.has_taints = any(host.taints for host in hosts)
+
     @property
     def usual_bandwidth(self) -> float:
-        return self._bandwidth / max(len(self.running), 1)
+        """The mean over the running chains."""
+        return self._total_bandwidth / max(len(self.running), 1)
 
     def usual(self, resource: str) -> float:
         """What a whole function of the running chains takes, on average."""
-        return self._taken.get(resource, 0) / max(self._functions, 1)
+        return self._total_taken.get(resource, 0) / max(self._total_functions, 1)
 
     def capacity(self, resource: str) -> Vector:
         if resource not in self._capacity:
@@ -83,29 +100,26 @@ class Ledger:
             self._free[resource] = self.capacity(resource) - used
         return self._free[resource]
 
-    def admitted(self, host_filter: HostFilter) -> Mask:
-        if host_filter not in self._admitted:
-            self._admitted[host_filter] = np.array(list(map(host_filter.admits, self.hosts)), bool)
-        return self._admitted[host_filter]
-
-    def within_largest(self, resources: Resources) -> Mask:
-        """Hosts that allow one instance of this size, whatever is free."""
-        allowed = np.ones(len(self.hosts), bool)
-        for resource, largest in self._largest.items():
-            allowed &= largest >= resources.get(resource, 0)
-        return allowed
+    def allowed_by(self, rule: HostRule) -> Mask:
+        if rule not in self._allowed:
+            self._allowed[rule] = np.array([not rule.refusal(host) for host in self.hosts], bool)
+        return self._allowed[rule]
 
     def with_slot(self, resources: Resources) -> Resources:
         """All that one more instance takes, where hosts limit the number of instances."""
         return {**resources, PODS: 1} if PODS in self.resources else resources
 
+    uniform = False
+
+    def within_largest(self, resources: Resources) -> Mask:
+        from chainfit.rules.capacity import allowing_size
+
+        return allowing_size(self, resources)
+
     def room_for(self, resources: Resources, among: Mask) -> Vector:
-        """How many instances of this size each host could take."""
-        room = np.where(among & self.within_largest(resources), np.inf, 0)
-        for resource, amount in self.with_slot(resources).items():
-            if amount:
-                room = np.minimum(room, np.floor(np.maximum(self.free(resource), 0) / amount))
-        return room
+        from chainfit.rules.capacity import room_for
+
+        return room_for(self, resources, among)
 
     def phi(self, band: ScarceBand) -> float:
         capacity = self.capacity(CPU)
@@ -113,16 +127,19 @@ class Ledger:
         scarce = self.schedulable & (capacity > 0) & (share >= band.low) & (share <= band.high)
         return int(np.count_nonzero(scarce)) / max(int(np.count_nonzero(self.schedulable)), 1)
 
-    def shaper(self, chain: ServiceChain) -> Shaper:
-        substrate = self.substrate
-        return Shaper(chain, self.platform, substrate.cpu_step, self.resources, substrate.multicast)
+    def shaper(self, chain: ServiceChain, spare: Mapping[str, int] = NOTHING) -> Shaper:
+        step, multicast = self.substrate.cpu_step, self.substrate.multicast
+        return Shaper(chain, self.platform, step, self.resources, multicast, spare)
 
     def release(self, host: int, cordon: bool) -> None:
-        self.released[host], self.open[host] = True, False
+        self.released[host] = True
+        self.open[host] = False
         self.schedulable[host] &= not cordon
 
     def restore(self, host: int) -> None:
-        self.released[host], self.open[host], self.schedulable[host] = False, True, True
+        self.released[host] = False
+        self.open[host] = True
+        self.schedulable[host] = True
 
     def take(self, host: str, resources: Resources, sign: int = 1) -> None:
         """Books one instance. A host that has left the cluster holds nothing."""
@@ -132,8 +149,8 @@ class Ledger:
 
     def add(self, placement: Placement) -> None:
         """Books a chain, in place of its former version if there is one."""
-        if placement.key in self.running:
-            self.remove(placement.key)
+        if former := self.running.get(placement.key):
+            self._unbook(former)
         self.running[placement.key] = placement
         self._count(placement, 1)
         self._book(placement, 1, instances=True)
@@ -143,15 +160,7 @@ class Ledger:
 
     def remove(self, key: ChainKey) -> Placement:
         placement = self.running.pop(key)
-        self._count(placement, -1)
-        self._book(placement, -1, instances=True)
-        for instance in placement.instances:
-            if instance.load is not None:
-                pool = self.pools[key.namespace, instance.name]
-                del pool.members[key]
-                if not pool.members:
-                    self.take(pool.host, pool.resources, -1)
-                    del self.pools[key.namespace, instance.name]
+        self._unbook(placement)
         return placement
 
     def placement(self, key: ChainKey) -> Placement:
@@ -166,10 +175,14 @@ class Ledger:
         return replace(placement, instances=instances)
 
     @contextmanager
-    def revising(self, key: ChainKey) -> Iterator[None]:
-        """Frees for a while what a new version of a running chain may count on."""
-        placement, in_place = self.running[key], self.platform.changes == "in-place"
-        self.vacated = [p for p in self.pools.values() if in_place and p.members.keys() == {key}]
+    def revising(self, key: ChainKey, in_place: bool) -> Iterator[None]:
+        """Frees for a while what a new version of a running chain may count on.
+
+        That is its bandwidth, and with `in_place` also the room of its instances.
+        """
+        placement = self.running[key]
+        pools = (self.pools[key.namespace, i.name] for i in placement.instances if i.shared)
+        self.vacated = [pool for pool in pools if in_place and len(pool.members) == 1]
         self._book(placement, -1, instances=in_place)
         for pool in self.vacated:
             self.take(pool.host, pool.resources, -1)
@@ -181,12 +194,25 @@ class Ledger:
                 self.take(pool.host, pool.resources)
             self._book(placement, 1, instances=in_place)
 
+    def _unbook(self, placement: Placement) -> None:
+        key = placement.key
+        self._count(placement, -1)
+        self._book(placement, -1, instances=True)
+        for instance in placement.instances:
+            if instance.load is not None:
+                pool = self.pools[key.namespace, instance.name]
+                del pool.members[key]
+                if not pool.members:
+                    self.take(pool.host, pool.resources, -1)
+                    del self.pools[key.namespace, instance.name]
+
     def _count(self, placement: Placement, sign: int) -> None:
-        self._bandwidth += sign * placement.chain.spec.bandwidth
-        self._functions += sign * len(placement.chain.spec.functions)
+        self._total_bandwidth += sign * placement.chain.spec.bandwidth
+        self._total_functions += sign * len(placement.chain.spec.functions)
+        taken = self._total_taken
         for instance in placement.instances:
             for resource, amount in instance.resources.items():
-                self._taken[resource] = self._taken.get(resource, 0) + sign * amount
+                taken[resource] = taken.get(resource, 0) + sign * amount
 
     def _book(self, placement: Placement, sign: int, instances: bool) -> None:
         self.network.carry(placement.links, sign)
@@ -202,7 +228,8 @@ class Ledger:
         function = chain.spec.function(instance.function)
         if pool := self.pools.get((chain.key.namespace, instance.name)):
             self.take(pool.host, pool.resources, -1)
-            pool.host, pool.resources = instance.host, instance.resources
+            pool.host = instance.host
+            pool.resources = instance.resources
         else:
             fingerprint = self.platform.fingerprint(chain, function)
             pool = Pool(instance.name, instance.host, instance.resources, fingerprint)
@@ -212,11 +239,15 @@ class Ledger:
 
 
 def inbound_of(placement: Placement, instance: Instance) -> int:
+    """The traffic that one instance receives, in bits a second."""
     spec = placement.chain.spec
     composition = composition_of(spec, placement.stages)
     traffic = traffic_through(spec, composition)
+    total = traffic.inbound[instance.function]
     if instance.role == "merger":
         layer = next(stage for stage in composition if stage[0].name == instance.function)
-        return whole(merged_traffic(layer, traffic))
-    sharing = len(placement.instances_of(instance.function)) if instance.role == "function" else 1
-    return whole(traffic.inbound[instance.function] / sharing)
+        total = merged_traffic(layer, traffic)
+    peers = sum(
+        (i.function, i.role) == (instance.function, instance.role) for i in placement.instances
+    )
+    return whole(total / peers)

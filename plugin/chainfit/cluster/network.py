@@ -7,6 +7,7 @@ traffic beginning or ending there crosses.
 
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -37,7 +38,7 @@ class Network:
         self.names = [host.name for host in substrate.hosts]
         """Hosts in the substrate's order, then switches."""
         self.index = {name: i for i, name in enumerate(self.names)}
-        self._down = {host.name for host in substrate.hosts if host.down}
+        self.down = {host.name for host in substrate.hosts if host.down}
         self.arcs: list[Arc] = []
         self._arc_between: dict[tuple[str, str], int] = {}
         self.channel_ends = [e for name in self.names for e in ((name, ""), ("", name))]
@@ -90,7 +91,7 @@ class Network:
 
     def _join_wires(self) -> None:
         for wire in self.substrate.wires:
-            if wire.a in self._down or wire.b in self._down:
+            if wire.a in self.down or wire.b in self.down:
                 continue
             forward = self._channel(wire.a, wire.b, wire.forward)
             reverse = forward if wire.half_duplex else self._channel(wire.b, wire.a, wire.reverse)
@@ -118,8 +119,12 @@ class Network:
     def crossings(self, links: Iterable[Link]) -> Iterator[tuple[Arc, int]]:
         """Each arc that the links cross, with the traffic they add to it."""
         copies: dict[tuple[str, int], int] = {}
-        for source, _, bps, path, multicast, _ in links:
-            for arc in self.arcs_of(path) if len(path) > 1 else ():
+        for source, _, bps, path, multicast, reply in links:
+            if len(path) == 1:
+                continue
+            for arc in self.arcs_of(path[::-1]) if reply else ():
+                yield self.arcs[arc], reply
+            for arc in self.arcs_of(path):
                 paid = 0
                 if multicast:
                     paid = copies.get((source, arc), 0)
@@ -138,6 +143,16 @@ class Network:
             needed[arc.channel] = needed.get(arc.channel, 0) + bps
         return all(bps <= self.free[channel] or not bps for channel, bps in needed.items())
 
+    @contextmanager
+    def unlimited(self) -> Iterator[None]:
+        """Lifts all limits on bandwidth for a while, to find out whether they are what binds."""
+        free = self.free
+        self.free = np.full(len(free), math.inf)
+        try:
+            yield
+        finally:
+            self.free = free
+
     def places(self, names: Iterable[str]) -> list[int]:
         """Where traffic can enter or leave. On a graph, a rack stands for any of its hosts."""
         found = []
@@ -146,11 +161,16 @@ class Network:
                 found.append(self.index[name])
             else:
                 found += [i for i, host in enumerate(self.substrate.hosts) if host.rack == name]
-        return sorted({place for place in found if self.names[place] not in self._down})
+        return sorted({place for place in found if self.names[place] not in self.down})
 
     @cached_property
     def arc_channels(self) -> NDArray[np.intp]:
         return np.array([arc.channel for arc in self.arcs[: self.routable]], np.intp)
+
+    @cached_property
+    def reverse_channels(self) -> NDArray[np.intp]:
+        """For each arc, the channel of the arc that leads back. The two are added as a pair."""
+        return self.arc_channels.reshape(-1, 2)[:, ::-1].ravel()
 
     @cached_property
     def arc_prices(self) -> Vector:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from chainfit.model.chain import ChainKey, Function, ServiceChain
 from chainfit.model.platform import Platform
 from chainfit.model.quantity import Resources
-from chainfit.shaping.shape import Shaper
+from chainfit.shaping.shaper import Shaper
 
 
 class Member(NamedTuple):

@@ -109,15 +109,29 @@ class Router:
         return self._trace(self.distances(source, bps), self._trees[source, bps][1], target)
 
     def detour(
-        self, source: int, target: int, bps: int, taken: Mapping[int, int], paid: Iterable[int] = ()
+        self,
+        source: int,
+        target: int,
+        bps: int,
+        taken: Mapping[int, int],
+        paid: Iterable[int] = (),
+        reply: int = 0,
     ) -> Path | None:
-        """A path beside the traffic `taken` on some channels. Arcs that are `paid` come free."""
-        if self.network.is_tree or source == target:
+        """A path beside the traffic `taken` on some channels. Arcs that are `paid` come free.
+
+        With `reply`, the way back has room for that too.
+        """
+        network = self.network
+        if network.is_tree or source == target:
             return self.path(source, target, bps)
-        free = self.network.free.copy()
+        free = network.free.copy()
         free[list(taken)] -= list(taken.values())
-        lengths = np.where(free[self.network.arc_channels] >= bps, self.lengths(bps), np.inf)
-        lengths[[arc for arc in paid if arc < self.network.routable]] = 1e-9
+        usable = (free[network.arc_channels] >= bps) | (bps == 0)
+        if reply:
+            half_duplex = network.arc_channels == network.reverse_channels
+            usable &= free[network.reverse_channels] >= reply + bps * half_duplex
+        lengths = np.where(usable, self._lengths(bps), np.inf)
+        lengths[[arc for arc in paid if arc < network.routable]] = 1e-9
         distances, before = self._search(lengths, [source])
         return self._trace(distances[0], before[0], target)
 

@@ -1,5 +1,6 @@
-"""Plans the migrations that empty hosts."""
+"""Chooses the hosts to empty, and asks the planner to empty them."""
 
-from chainfit.consolidation.planning import consolidate, drain, evacuate, replenish
+from chainfit.consolidation.draining import drain, evacuate
+from chainfit.consolidation.planning import consolidate, replenish
 
 __all__ = ["consolidate", "drain", "evacuate", "replenish"]

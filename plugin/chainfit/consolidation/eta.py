@@ -9,6 +9,8 @@ from chainfit.cluster.network import Vector
 from chainfit.consolidation.evacuation import Evacuation
 from chainfit.consolidation.spare import fullness
 from chainfit.model.quantity import CPU
+from chainfit.planner import Answer
+from chainfit.planner.bookings import Resident
 
 TARGETS_TRIED = 64
 
@@ -16,14 +18,14 @@ TARGETS_TRIED = 64
 def eta(begin: Callable[[], Evacuation]) -> Evacuation:
     evacuation = begin()
     _deconsolidate(evacuation)
-    mover, ledger = evacuation.mover, evacuation.ledger
-    senders = {ledger.index[move.source] for move in mover.migrations}
+    ledger = evacuation.ledger
+    senders = {ledger.index[move.source] for move in evacuation.answer.migrations}
     traffic = _traffic(evacuation)
     waiting = [host for host in evacuation.candidates() if host not in senders]
     while waiting:
         efficiency = traffic / np.maximum(evacuation.power.watts(), 1e-9)
         host = waiting.pop(int(efficiency[waiting].argmin()))
-        load = sum(resident.cpu for resident in mover.residents[host])
+        load = sum(resident.cpu for resident in evacuation.residents[host])
         targets = np.flatnonzero(evacuation.targets() & (ledger.free(CPU) >= load))
         for target in targets[np.argsort(-efficiency[targets], kind="stable")][
             :TARGETS_TRIED
@@ -46,10 +48,10 @@ def _traffic(evacuation: Evacuation) -> Vector:
 
 def _move_whole(evacuation: Evacuation, host: int, target: int) -> bool:
     """The target stays under the high-water mark, or the next run would undo the move."""
-    mover, ledger = evacuation.mover, evacuation.ledger
+    ledger = evacuation.ledger
 
     def too_full() -> str | None:
-        over = fullness(ledger, target) > mover.settings.high_water
+        over = fullness(ledger, target) > evacuation.settings.high_water
         return "no single host can take it and stay under the high-water mark" if over else None
 
     return evacuation.empty(host, np.arange(len(ledger.hosts)) == target, veto=too_full)
@@ -57,22 +59,26 @@ def _move_whole(evacuation: Evacuation, host: int, target: int) -> bool:
 
 def _deconsolidate(evacuation: Evacuation) -> None:
     """The busiest migrated instances leave hosts over the high-water mark for released hosts."""
-    mover, ledger = evacuation.mover, evacuation.ledger
-    limit = mover.settings.high_water
-    for host, residents in enumerate(mover.residents):
-        migrated = (
-            r for r in residents if r.instance.moved_at is not None and not mover.why_stuck(r)
-        )
-        for resident in migrated:
-            if fullness(ledger, host) <= limit or len(mover.migrations) >= mover.settings.max_moves:
+    ledger, settings, mover = evacuation.ledger, evacuation.settings, evacuation.planner.mover
+    for host, residents in enumerate(evacuation.residents):
+        for resident in (r for r in residents if r.instance.moved_at is not None):
+            if (
+                fullness(ledger, host) <= settings.high_water
+                or evacuation.moves >= settings.max_moves
+            ):
                 break
-            awake = mover.arrivals > 0
-            possible = np.flatnonzero(mover.possible_targets(resident, awake | ledger.released))
-            for target in sorted(possible.tolist(), key=lambda target: not awake[target])[
-                :TARGETS_TRIED
-            ]:
-                start = len(mover.migrations)
-                if mover.move(resident, target) and fullness(ledger, target) <= limit:
-                    evacuation.restore(target)
-                    break
-                mover.undo_to(start)
+            if not mover.why_immovable(resident):
+                _move_to_released(evacuation, resident)
+
+
+def _move_to_released(evacuation: Evacuation, resident: Resident) -> None:
+    """A host that this run has already woken is filled before another is."""
+    ledger, planner, woken = evacuation.ledger, evacuation.planner, evacuation.received
+    possible = np.flatnonzero(planner.mover.possible_targets(resident, woken | ledger.released))
+    for target in sorted(possible.tolist(), key=lambda host: not woken[host])[:TARGETS_TRIED]:
+        with planner.bookings.trial() as trial:
+            migration = planner.mover.migrate(resident, target)
+            if migration and fullness(ledger, target) <= evacuation.settings.high_water:
+                trial.keep()
+                evacuation.record(Answer(migrations=[migration]))
+                return

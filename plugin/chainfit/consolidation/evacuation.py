@@ -1,60 +1,80 @@
-"""Empties one host wholly or leaves it alone, within the guards."""
+"""One run of consolidation: asks the planner to empty one host after another, within the guards."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from chainfit.cluster.network import Mask
-from chainfit.consolidation.mover import Mover, Resident
+from chainfit.cluster.network import Mask, Vector
 from chainfit.consolidation.power import PowerModel
-from chainfit.consolidation.spare import keeps_spare
-from chainfit.model.names import INGRESS
+from chainfit.consolidation.spare import keeps_spare, restore_spare
+from chainfit.embedding.figures import link_cost
+from chainfit.model.plan import Plan
 from chainfit.model.quantity import CPU
+from chainfit.model.settings import Settings
+from chainfit.model.snapshot import Snapshot
+from chainfit.planner import Answer, Planner, Question
+from chainfit.rules.limits import end_points
 
-TARGETS_TRIED = 8
-ORDERS_TRIED = 4
-BESIDE_ITS_CHAIN, IN_ITS_CHAINS_RACK = 0.1, 0.03
-"""What keeping traffic local is worth, as a share of a host's CPU left unused."""
+_ROUNDING = 1e-9
 
 
 class Evacuation:
-    def __init__(self, mover: Mover) -> None:
-        self.mover, self.ledger = mover, mover.ledger
-        self.power = PowerModel(self.ledger, mover.settings)
-        self.watts_at_start = float(self.power.watts().sum())
+    def __init__(self, snapshot: Snapshot, settings: Settings, now: float | None = None) -> None:
+        """It begins by bringing back as many released hosts as the spare capacity calls for."""
+        self.planner = Planner(snapshot, settings, now=now)
+        self.ledger = ledger = self.planner.ledger
+        self.settings = settings.consolidation
+        self.power = PowerModel(ledger, self.settings)
+        self._watts_at_start = float(self.power.watts().sum())
+        self._released_at_start = ledger.released.copy()
+        restore_spare(ledger, self.settings.spare_share)
+        self.answer = Answer()
+        self.moves = 0
+        """Migrations, and instances that are replaced by smaller ones."""
         self.released: list[int] = []
-        self.restored: list[int] = []
-        self.stuck_at = ""
-        """The instance at which `move_all` last gave up."""
         self.left_alone: dict[int, str] = {}
         """Hosts that run instances of ours and were not emptied, with the reason."""
-        self._in_use = np.array(
-            [
-                bool(here) or h.occupied
-                for here, h in zip(mover.residents, self.ledger.hosts, strict=True)
-            ],
-            bool,
+        self.residents = [self.planner.bookings.residents(i) for i in range(len(ledger.hosts))]
+        """By host, as observed and largest first. Moves do not change these lists."""
+        self.received = np.zeros(len(ledger.hosts), bool)
+        """The hosts that an instance has moved to. They stay, so that none moves twice."""
+        occupied = np.array([host.occupied for host in ledger.hosts], bool)
+        self._in_use = occupied | np.array([bool(here) for here in self.residents], bool)
+        self._anchored = {host for host, _ in ledger.offer_free}
+        for placement in ledger.running.values():
+            if placement.chain.spec.ingress or placement.chain.spec.egress:
+                self._anchored.update(end_points(placement).values())
+
+    def plan(self, notes: tuple[str, ...] = ()) -> Plan:
+        ledger, plan = self.ledger, self.planner.plan_of(self.answer)
+        restored = np.flatnonzero(self._released_at_start & ~ledger.released)
+        # A host that was brought back and released again has nothing left to do.
+        released = (
+            host
+            for host in self.released
+            if not self._released_at_start[host]
+            or ledger.hosts[host].schedulable > ledger.schedulable[host]
         )
-        self._anchored = {host for host, _ in self.ledger.offer_free}
-        for placement in self.ledger.running.values():
-            self._anchored.update(
-                link.path[0] for link in placement.links if link.source == INGRESS
-            )
-            instances = {instance.name for instance in placement.instances}
-            self._anchored.update(
-                link.path[-1] for link in placement.links if link.target not in instances
-            )
+        return replace(
+            plan,
+            released_hosts=tuple(ledger.hosts[host].name for host in released),
+            restored_hosts=tuple(ledger.hosts[host].name for host in restored),
+            watts_saved=self._watts_at_start - float(self.power.watts().sum()),
+            notes=(*notes, *plan.notes),
+        )
 
     def targets(self) -> Mask:
-        """Moving to an idle host would save nothing."""
-        targets: Mask = self.ledger.open & (self._in_use | (self.mover.arrivals > 0))
+        """The open hosts that are in use. Moving to an idle one would save nothing."""
+        targets: Mask = self.ledger.open & (self._in_use | self.received)
         return targets
 
     def candidates(self) -> list[int]:
+        """The hosts that might be emptied. For the others, `left_alone` gets the reason."""
         found = []
-        for host, residents in enumerate(self.mover.residents):
+        for host, residents in enumerate(self.residents):
             if residents and self.ledger.open[host]:
-                if reason := self._why_needed(host) or self.why_stuck(host):
+                if reason := self._why_needed(host) or self._why_immovable(host):
                     self.left_alone[host] = reason
                 else:
                     found.append(host)
@@ -67,14 +87,16 @@ class Evacuation:
             return "traffic enters or leaves there, or it has instances on offer"
         return None
 
-    def why_stuck(self, host: int) -> str | None:
-        stuck = ((r.instance.name, self.mover.why_stuck(r)) for r in self.mover.residents[host])
-        return next((f"{name} {reason}" for name, reason in stuck if reason), None)
+    def _why_immovable(self, host: int) -> str | None:
+        for resident in self.residents[host]:
+            if reason := self.planner.mover.why_immovable(resident):
+                return f"{resident.instance.name} {reason}"
+        return None
 
     def release_idle_hosts(self) -> None:
         """Only when cordoning: merely marking a host that is idle already changes nothing."""
-        idle = self.ledger.schedulable & ~self._in_use & (self.mover.arrivals == 0)
-        for host in np.flatnonzero(idle)[::-1].tolist() if self.mover.settings.cordon else ():
+        idle = self.ledger.schedulable & ~self._in_use & ~self.received
+        for host in np.flatnonzero(idle)[::-1].tolist() if self.settings.cordon else ():
             if not self._why_needed(host) and self._keeps_spare_without(host):
                 self._release(host)
 
@@ -82,90 +104,70 @@ class Evacuation:
         self,
         host: int,
         among: Mask,
-        wishes: Mapping[Resident, int] | None = None,
+        suggested: Mapping[tuple[str, str], int] | None = None,
         veto: Callable[[], str | None] = lambda: None,
+        split: bool = False,
     ) -> bool:
         """Moves all that runs there to hosts `among` these, and releases it if that pays."""
-        mover, start = self.mover, len(self.mover.migrations)
-        if mover.arrivals[host]:
+        if self.received[host]:
             return False
-        reason = self.move_all(host, among, wishes or {}) or veto()
-        if not reason and not self._keeps_spare_without(host):
-            reason = "too little spare capacity would be left"
-        elif not reason and self._watts_saved(host, start) < 0:
-            reason = "its instances would draw more power elsewhere"
-        if reason:
-            mover.undo_to(start)
-            self.left_alone[host] = reason
+        if self.moves + len(self.residents[host]) > self.settings.max_moves:
+            self.left_alone[host] = (
+                f"that would exceed the budget of {self.settings.max_moves} moves"
+            )
             return False
+        question = Question(
+            closed=[host],
+            targets=among,
+            suggested=suggested or {},
+            packs_tightly=True,
+            migrations_only=not split,
+        )
+        free, link_costs = self.ledger.free(CPU).copy(), self._link_costs(host)
+        with self.planner.bookings.trial() as trial:
+            answer = self.planner.answer(question)
+            reason = answer.blocked[0].reason if answer.blocked else veto()
+            if not reason and self._link_costs(host) > link_costs + _ROUNDING:
+                reason = "its traffic would cost more elsewhere"
+            if reason := reason or self._why_not_worth_it(host, free):
+                self.left_alone[host] = reason
+                return False
+            trial.keep()
+        self.record(answer)
         self.left_alone.pop(host, None)
         self._release(host)
         return True
 
-    def move_all(self, host: int, among: Mask, wishes: Mapping[Resident, int]) -> str | None:
-        """Moves all, or says why not and moves none."""
-        mover = self.mover
-        if len(mover.migrations) + len(mover.residents[host]) > mover.settings.max_moves:
-            return f"that would exceed the budget of {mover.settings.max_moves} moves"
-        start, order = len(mover.migrations), list(mover.residents[host])
-        for _ in range(ORDERS_TRIED):
-            stuck = next((r for r in order if not self._move(r, among, wishes)), None)
-            if stuck is None:
-                return None
-            had_room = mover.possible_targets(stuck, among).any()
-            mover.undo_to(start)
-            self.stuck_at = stuck.instance.name
-            if stuck is order[0] or not mover.possible_targets(stuck, among).any():
-                break
-            order.sort(key=lambda resident: resident is not stuck)  # the others took its place
-        if had_room:
-            return "a move would break a chain's bandwidth or limits"
-        in_use = " in use" if (self.ledger.open & ~among).any() else ""
-        return f"no other host{in_use} has room and suits its selectors, taints and spread"
+    def record(self, answer: Answer) -> None:
+        self.answer.extend(answer)
+        arrivals = [migration.target for migration in answer.migrations]
+        self.moves += len(arrivals)
+        for change in (decision.diff for decision in answer.decisions if decision.diff):
+            arrivals += [step.instance.host for step in change.of("start", "move")]
+            self.moves += len(change.restarts)
+        self.received[[self.ledger.index[name] for name in arrivals]] = True
 
-    def _move(self, resident: Resident, among: Mask, wishes: Mapping[Resident, int]) -> bool:
-        scores = self._scores(resident, among)
-        if resident in wishes:
-            scores[wishes[resident]] -= 1e3
-        for _ in range(TARGETS_TRIED):
-            target = int(scores.argmin())
-            if scores[target] == np.inf:
-                break
-            if self.mover.move(resident, target):
-                return True
-            scores[target] = np.inf
-        return False
-
-    def _scores(self, resident: Resident, among: Mask) -> np.ndarray:
-        """The tightest fit, leaning towards the rest of its chain. Released hosts come last."""
+    def _link_costs(self, host: int) -> float:
+        """Of the chains that had an instance on this host."""
         ledger = self.ledger
-        scores = ledger.free(CPU) / max(ledger.largest_cpu, 1) + 10 * ledger.released
-        if siblings := self.mover.siblings(resident, resident.chains[0]):
-            racks = np.zeros(len(scores), bool)
-            racks[ledger.rack_of[siblings]] = True
-            scores -= IN_ITS_CHAINS_RACK * racks[ledger.rack_of]
-            scores[siblings] -= BESIDE_ITS_CHAIN
-        return np.where(self.mover.possible_targets(resident, among), scores, np.inf)
+        residents = self.residents[host] if ledger.network.priced else ()
+        keys = sorted({key for resident in residents for key in resident.chains})
+        return sum(link_cost(ledger.running[key], ledger.network) for key in keys)
+
+    def _why_not_worth_it(self, host: int, free_before: Vector) -> str | None:
+        if not self._keeps_spare_without(host):
+            return "too little spare capacity would be left"
+        added = free_before - self.ledger.free(CPU)
+        added[host] = -sum(resident.cpu for resident in self.residents[host])
+        if added @ self.power.per_millicore > self.power.idle[host] + _ROUNDING:
+            return "its instances would draw more power elsewhere"
+        return None
 
     def _keeps_spare_without(self, host: int) -> bool:
         staying = self.ledger.open.copy()
         staying[host] = False
-        return keeps_spare(self.ledger, staying, self.mover.settings.spare_share)
-
-    def _watts_saved(self, host: int, start: int) -> float:
-        slope, index = self.power.per_millicore, self.ledger.index
-        cpu = {(r.chains[0], r.instance.name): r.cpu for r in self.mover.residents[host]}
-        moves = self.mover.migrations[start:]
-        dearer = sum(
-            cpu[m.chain, m.instance] * (slope[index[m.target]] - slope[host]) for m in moves
-        )
-        return float(self.power.idle[host] - dearer)
-
-    def restore(self, host: int) -> None:
-        if self.ledger.released[host]:
-            self.ledger.restore(host)
-            self.restored.append(host)
+        return keeps_spare(self.ledger, staying, self.settings.spare_share)
 
     def _release(self, host: int) -> None:
-        self.ledger.release(host, self.mover.settings.cordon)
+        self.ledger.release(host, self.settings.cordon)
         self.released.append(host)

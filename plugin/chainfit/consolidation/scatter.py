@@ -1,7 +1,8 @@
 """The default strategy: the emptiest hosts give their instances to the fullest that have room.
 
-Instances only ever move to hosts that stay, so none moves twice, every run that moves anything
-frees a host, and repeated runs must come to rest.
+It is best-fit decreasing, host by host, and on a small cluster then a subset-sum packing of all
+instances at once. Instances only ever move to hosts that stay. So none moves twice, every run
+that moves anything frees a host, and repeated runs must come to rest.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,14 +11,17 @@ from random import Random
 import numpy as np
 
 from chainfit.consolidation.evacuation import Evacuation
-from chainfit.consolidation.mover import Resident
 from chainfit.model.quantity import CPU
+from chainfit.planner.bookings import Resident
 
 MAX_REPACKED = 600
 """Instances. On more, packing them all at once gains a host in hundreds at best."""
 MIXTURES, MAX_PACKED = 200, 15_000
 """Sets of hosts that are tried, and the instances on the candidates times those tries."""
 FINEST_GRID = 4096
+"""The subset sum rounds CPU up to this share of a host's room."""
+MAX_SPLIT_HOSTS = 8
+"""The hosts for which splitting is tried in one run. Each may take the solver a second."""
 
 
 def scatter(begin: Callable[[], Evacuation]) -> Evacuation:
@@ -26,7 +30,7 @@ def scatter(begin: Callable[[], Evacuation]) -> Evacuation:
     ranked = _emptiest_first(best)
     for host in ranked:
         best.empty(host, best.targets())
-    few = sum(len(best.mover.residents[host]) for host in ranked) <= MAX_REPACKED
+    few = sum(len(best.residents[host]) for host in ranked) <= MAX_REPACKED
     while few and len(best.released) < len(ranked):
         attempt = _repack(begin(), len(best.released) + 1)
         if attempt is None:
@@ -35,8 +39,27 @@ def scatter(begin: Callable[[], Evacuation]) -> Evacuation:
     return best
 
 
+def split_to_empty_more(evacuation: Evacuation) -> None:
+    """For the emptiest hosts that are left, whose instances fit nowhere at their present size."""
+    running = evacuation.ledger.running
+
+    def may_split(resident: Resident) -> bool:
+        placement, name = running[resident.chains[0]], resident.instance.function
+        return (
+            len(placement.instances_of(name)) < placement.chain.spec.function(name).most_instances
+        )
+
+    left = (host for host in _emptiest_first(evacuation) if not evacuation.received[host])
+    hopeful = [host for host in left if any(map(may_split, evacuation.residents[host]))]
+    for host in hopeful[:MAX_SPLIT_HOSTS]:
+        # A plan holds one decision for a chain, and its migrations come before that.
+        reshaped = {decision.chain.key for decision in evacuation.answer.decisions}
+        if all(reshaped.isdisjoint(resident.chains) for resident in evacuation.residents[host]):
+            evacuation.empty(host, evacuation.targets(), split=True)
+
+
 def _emptiest_first(evacuation: Evacuation) -> list[int]:
-    residents, capacity = evacuation.mover.residents, evacuation.ledger.capacity(CPU)
+    residents, capacity = evacuation.residents, evacuation.ledger.capacity(CPU)
 
     def burden(host: int) -> tuple[float, float, int]:
         """Small hosts before large ones, since the large can take more of the rest."""
@@ -46,15 +69,15 @@ def _emptiest_first(evacuation: Evacuation) -> list[int]:
 
 
 def _repack(evacuation: Evacuation, count: int) -> Evacuation | None:
-    ranked, residents = _emptiest_first(evacuation), evacuation.mover.residents
+    ranked, residents = _emptiest_first(evacuation), evacuation.residents
     free = evacuation.ledger.free(CPU)
     for leaving in _choices(evacuation, ranked, count):
         staying = evacuation.targets()
         staying[leaving] = False
         rooms = {host: int(free[host]) for host in np.flatnonzero(staying).tolist()}
-        wishes = _fill([resident for host in leaving for resident in residents[host]], rooms)
-        if wishes is not None:
-            emptied = all(evacuation.empty(host, staying, wishes) for host in leaving)
+        suggested = _fill([resident for host in leaving for resident in residents[host]], rooms)
+        if suggested is not None:
+            emptied = all(evacuation.empty(host, staying, suggested) for host in leaving)
             for host in ranked if emptied else ():
                 if host not in leaving:
                     evacuation.empty(host, evacuation.targets())
@@ -64,7 +87,7 @@ def _repack(evacuation: Evacuation, count: int) -> Evacuation | None:
 
 def _choices(evacuation: Evacuation, ranked: list[int], count: int) -> Iterator[list[int]]:
     """Sets of hosts to empty: the emptiest, those with the smallest instances, then mixtures."""
-    residents, capacity = evacuation.mover.residents, evacuation.ledger.capacity(CPU)
+    residents, capacity = evacuation.residents, evacuation.ledger.capacity(CPU)
     yield ranked[:count]
     chance = Random(0)
     instances = sum(len(residents[host]) for host in ranked)
@@ -76,16 +99,16 @@ def _choices(evacuation: Evacuation, ranked: list[int], count: int) -> Iterator[
         yield sorted(ranked, key=largest.__getitem__)[:count]
 
 
-def _fill(residents: list[Resident], rooms: dict[int, int]) -> dict[Resident, int] | None:
+def _fill(residents: list[Resident], rooms: dict[int, int]) -> dict[tuple[str, str], int] | None:
     """By CPU alone: each host, tightest first, takes the subset that fills it best."""
-    waiting, wishes = sorted(residents, key=lambda resident: -resident.cpu), {}
+    waiting, suggested = sorted(residents, key=lambda resident: -resident.cpu), {}
     if sum(resident.cpu for resident in waiting) > sum(max(room, 0) for room in rooms.values()):
         return None
     for host in sorted(rooms, key=rooms.__getitem__):
         for resident in _fullest_subset(waiting, rooms[host]):
-            wishes[resident] = host
-        waiting = [resident for resident in waiting if resident not in wishes]
-    return None if waiting else wishes
+            suggested[resident.key] = host
+        waiting = [resident for resident in waiting if resident.key not in suggested]
+    return None if waiting else suggested
 
 
 def _fullest_subset(largest_first: list[Resident], room: int) -> list[Resident]:

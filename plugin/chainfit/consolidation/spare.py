@@ -35,10 +35,7 @@ def fullness(ledger: Ledger, host: int) -> float:
     return max((float(1 - free / total) for free, total in limited), default=0)
 
 
-def restore_spare(ledger: Ledger, share: float) -> list[int]:
+def restore_spare(ledger: Ledger, share: float) -> None:
     """Brings back released hosts, largest first, until the share is free again."""
-    restored: list[int] = []
     while ledger.released.any() and not keeps_spare(ledger, ledger.open, share):
-        restored.append(int(np.where(ledger.released, ledger.capacity(CPU), -1).argmax()))
-        ledger.restore(restored[-1])
-    return restored
+        ledger.restore(int(np.where(ledger.released, ledger.capacity(CPU), -1).argmax()))

@@ -54,7 +54,9 @@ class Consolidating:
         plans: list[Plan] = []
 
         def work() -> None:
-            plans.append(consolidation.consolidate(cluster, context.settings, time.time()))
+            plans.append(
+                consolidation.consolidate(cluster, context.settings, time.time(), split=True)
+            )
 
         def finished(error: Exception | None) -> None:
             self._busy = False

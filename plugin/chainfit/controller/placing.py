@@ -92,7 +92,9 @@ class _Placing:
     def _place(self, batch: list[_Due]) -> None:
         began = time.perf_counter()
         try:
-            decisions = self._planner.place_all([chain.subject_of(a) for chain, a in batch])
+            decisions = self._planner.place_all(
+                [chain.subject_of(a) for chain, a in batch], first_come=True
+            )
         except Exception as error:
             # One chain must not end the cycle of all. The planner may be half way, so it goes.
             vars(self).pop("_planner", None)

@@ -6,21 +6,22 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from chainfit.cluster.network import Mask
-from chainfit.cluster.pools import Member
+from chainfit.cluster.pools import Member, Pool
+from chainfit.embedding import disruption
 from chainfit.embedding.request import Request
-from chainfit.model.chain import Function
+from chainfit.model.chain import Function, Workload
 from chainfit.model.placement import Instance
 from chainfit.model.quantity import CPU, MBPS, NOTHING, Resources
+from chainfit.rules import capacity
+from chainfit.rules.eligibility import may_stay_on
 from chainfit.shaping.shape import Node, Shape
-
-REWIRE, REMOVE, ADD, RESTART, MOVE = 1, 1, 2, 6, 11
-"""How much a new order, and each change to its instances, disrupts a running chain."""
 
 
 class Candidate(NamedTuple):
     place: int
     """A host, or for an end point any node of the network."""
-    kind: Literal["start", "keep", "join", "rent", "end"]
+    kind: Literal["start", "keep", "recreate", "join", "rent", "end"]
+    """`recreate` starts in the room of its running copy, and `join` uses a shared instance."""
     resources: Resources = NOTHING
     """The size that the instance will have."""
     takes: Resources = NOTHING
@@ -28,31 +29,32 @@ class Candidate(NamedTuple):
     price: float = 0
     disruption: int = 0
     pool: str = ""
+    """The name of the shared instance that it joins."""
 
 
 class Candidates:
     """For one node: the hosts where it can be started, and what else would serve."""
 
     def __init__(self, request: Request, shape: Shape, node: Node) -> None:
-        self._request, self.node = request, node
-        self.existing: dict[int, list[Candidate]] = {}
-        """Instances that run already, by place. For an end point, its places."""
         ledger = request.ledger
+        self._request = request
         self._old = request.former_instance(node)
+        self.node = node
         self.startable: Mask = np.zeros(len(ledger.hosts), bool)
+        self.existing: dict[int, list[Candidate]] = {}
+        """By place, those that use an instance which runs already. For an end point, its places."""
+        self.home = ledger.index.get(self._old.host) if self._old else None
+        """Where the running version has this instance."""
+        self.disruption_at_home = disruption.of_starting(request, self._old, at_home=True)
+        self.disruption_elsewhere = disruption.of_starting(request, self._old, at_home=False)
         if node.workload is None:
             self.existing = {p: [Candidate(p, "end")] for p in ledger.network.places(node.places)}
             return
         self._takes = ledger.with_slot(node.resources)
-        self.startable = ledger.room_for(node.resources, request.hosts_for(node.workload)) >= 1
-        candidates = [*self._kept(shape), *self._joined(), *self._rented()]
-        if self._old and request.must_stay(
-            self._old, unchanged=any(not b.disruption for b in candidates)
-        ):
-            home = ledger.index[self._old.host]
-            self.startable &= np.arange(len(ledger.hosts)) == home
-            candidates = [candidate for candidate in candidates if candidate.place == home]
-        for candidate in candidates:
+        self._allowed = request.hosts_for(node.workload)
+        self.startable = capacity.hosts_with_room(ledger, node.resources, self._allowed)
+        found = [*self._own(shape, node.workload), *self._joined(), *self._rented(node.workload)]
+        for candidate in self._permitted(found):
             self.existing.setdefault(candidate.place, []).append(candidate)
             if candidate.kind == "keep":
                 self.startable[candidate.place] = False
@@ -64,11 +66,6 @@ class Candidates:
     def places(self) -> list[int]:
         return sorted(self.existing.keys() | set(np.flatnonzero(self.startable).tolist()))
 
-    @property
-    def home(self) -> int | None:
-        """Where the running version has this instance."""
-        return self._request.ledger.index.get(self._old.host) if self._old else None
-
     def start(self, place: int) -> Candidate:
         node = self.node
         assert node.workload is not None
@@ -79,64 +76,83 @@ class Candidates:
         )
 
     def _disruption(self, place: int) -> int:
-        if self._request.previous is None:
-            return 0
-        return ADD if self._old is None else RESTART if place == self.home else MOVE
+        return self.disruption_at_home if place == self.home else self.disruption_elsewhere
 
-    def _kept(self, shape: Shape) -> Iterator[Candidate]:
+    def _permitted(self, found: list[Candidate]) -> list[Candidate]:
+        """Confines an instance that must stay to its host, and narrows `startable` to match."""
         request, old = self._request, self._old
-        if old and self.node.load is None and request.can_keep(old, self.node, shape):
-            ledger = request.ledger
-            takes = ledger.with_slot(old.resources) if ledger.platform.changes == "in-place" else {}
-            yield Candidate(ledger.index[old.host], "keep", old.resources, takes)
+        undisturbed = [c for c in found if not c.disruption and c.place == self.home]
+        if not (old and disruption.must_stay(request, old, serves_as_it_is=bool(undisturbed))):
+            return found
+        if request.only_displaced:
+            self.startable[:] = False
+            return [c for c in undisturbed if c.pool in ("", old.name)]
+        self.startable &= np.arange(len(self.startable)) == self.home
+        return [candidate for candidate in found if candidate.place == self.home]
+
+    def _own(self, shape: Shape, workload: Workload) -> Iterator[Candidate]:
+        """The running copy as it is, or else a new one in its room."""
+        request, node, old, home = self._request, self.node, self._old, self.home
+        if old is None or home is None or node.load is not None:
+            return
+        ledger = request.ledger
+        if disruption.can_keep(request, old, node, shape):
+            takes = ledger.with_slot(old.resources) if request.in_place else {}
+            yield Candidate(home, "keep", old.resources, takes)
+        elif request.recreates and request.chain.spec.may_recreate(workload):
+            more = _growth(old.resources, node.resources)
+            allowed = self._allowed[home] and capacity.allowing_size(ledger, node.resources)[home]
+            if allowed and not (old.shared or old.rented) and capacity.has_free(ledger, home, more):
+                cost = self.disruption_at_home + disruption.RECREATE
+                yield Candidate(home, "recreate", node.resources, more, 0, cost)
 
     def _joined(self) -> Iterator[Candidate]:
-        request, node, function = self._request, self.node, self.node.workload
-        if node.load is None or not isinstance(function, Function):
-            return
-        ledger, chain = request.ledger, request.chain
-        joining, allowed = Member(chain, function, node.load), request.hosts_for(function)
-        for pool in request.pools_for(function):
-            place = ledger.index[pool.host]
-            is_ours = chain.key in pool.members and request.selects(function, pool.host)
-            wanted = pool.size_for(request.shaper, joining)
-            if wanted is None or not (allowed[place] or is_ours):
-                continue
-            lacking = {r: n - pool.resources.get(r, 0) for r, n in wanted.items()}
-            disruption = 0 if is_ours else self._disruption(place)
-            unstarted = (chain.key.namespace, pool.name) in ledger.unstarted
-            if any(pool is vacated for vacated in ledger.vacated):
-                if max(lacking.values()) <= 0 or (
-                    allowed[place] and ledger.within_largest(wanted)[place]
-                ):
-                    yield Candidate(
-                        place, "join", wanted, ledger.with_slot(wanted), 0, 0, pool.name
-                    )
-            elif max(lacking.values()) <= 0:
-                size = wanted if ledger.platform.changes == "in-place" else pool.resources
-                yield Candidate(place, "join", size, {}, 0, disruption, pool.name)
-            elif allowed[place] and (unstarted or pool.may_resize(ledger.platform)):
-                takes: Resources = {r: n for r, n in lacking.items() if n > 0}
-                if ledger.platform.changes == "surge" and not unstarted:
-                    takes, disruption = ledger.with_slot(wanted), self._disruption(place)
-                fits = all(n <= ledger.free(r)[place] for r, n in takes.items() if n)
-                if fits and ledger.within_largest(wanted)[place]:
-                    yield Candidate(place, "join", wanted, takes, 0, disruption, pool.name)
+        function, load = self.node.workload, self.node.load
+        if load is not None and isinstance(function, Function):
+            joining = Member(self._request.chain, function, load)
+            pools = self._request.pools_for(function)
+            yield from filter(None, (self._join(pool, joining) for pool in pools))
 
-    def _rented(self) -> Iterator[Candidate]:
-        request, node = self._request, self.node
-        ledger = request.ledger
-        assert node.workload is not None
-        offers = (
-            ledger.substrate.offers_of.get(node.workload.image) if ledger.platform.rentals else ()
-        )
-        allowed = request.hosts_for(node.workload) if offers else self.startable
-        for offer in offers or ():
+    def _join(self, pool: Pool, joining: Member) -> Candidate | None:
+        request, ledger = self._request, self._request.ledger
+        key, place = request.chain.key, ledger.index[pool.host]
+        is_member = key in pool.members and may_stay_on(joining.function, ledger.hosts[place])
+        wanted = pool.size_for(request.shaper, joining)
+        if wanted is None or not (self._allowed[place] or is_member):
+            return None
+        more = _growth(pool.resources, wanted)
+        if more and not (self._allowed[place] and capacity.allowing_size(ledger, wanted)[place]):
+            return None
+        if any(pool is vacated for vacated in ledger.vacated):
+            return Candidate(place, "join", wanted, ledger.with_slot(wanted), 0, 0, pool.name)
+        cost = 0 if is_member else self._disruption(place)
+        if not more:
+            size = wanted if request.in_place else pool.resources
+            return Candidate(place, "join", size, {}, 0, cost, pool.name)
+        if (key.namespace, pool.name) not in ledger.unstarted:
+            if not pool.may_resize(ledger.platform):
+                return None
+            if ledger.platform.changes == "surge":  # a larger copy starts beside the running one
+                more = ledger.with_slot(wanted)
+                cost = self._disruption(place)
+        fits = capacity.has_free(ledger, place, more)
+        return Candidate(place, "join", wanted, more, 0, cost, pool.name) if fits else None
+
+    def _rented(self, workload: Workload) -> Iterator[Candidate]:
+        """A chain that `survives` rents nothing, since an offer says nothing of its spare CPU."""
+        ledger, inbound = self._request.ledger, self.node.inbound
+        if not ledger.platform.rentals or self._request.chain.spec.survives != "none":
+            return
+        for offer in ledger.substrate.offers_of.get(workload.image, ()):
             place = ledger.index[offer.host]
-            if allowed[place] and node.inbound <= ledger.offer_free[offer.host, offer.image]:
-                price = offer.price * node.inbound / MBPS
-                disruption = 0 if _rents(self._old, offer.host) else self._disruption(place)
-                yield Candidate(place, "rent", {CPU: 0}, {}, price, disruption)
+            stays = _rents(self._old, offer.host)
+            if self._allowed[place] and inbound <= ledger.offer_free[offer.host, offer.image]:
+                cost = 0 if stays else self._disruption(place)
+                yield Candidate(place, "rent", {CPU: 0}, {}, offer.price * inbound / MBPS, cost)
+
+
+def _growth(size: Resources, wanted: Resources) -> Resources:
+    return {r: more for r, amount in wanted.items() if (more := amount - size.get(r, 0)) > 0}
 
 
 def _rents(instance: Instance | None, host: str) -> bool:

@@ -1,81 +1,30 @@
 """A shape that is placed node by node, with every rule checked on the way."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from chainfit.cluster.network import Path
+from chainfit.cluster.network import Mask, Path
 from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidate
+from chainfit.embedding.embedding import Embedding
 from chainfit.embedding.request import Request
-from chainfit.model import names
-from chainfit.model.placement import Instance, Link, Placement
-from chainfit.model.plan import Proof
-from chainfit.model.quantity import MBPS
-from chainfit.shaping.shape import Edge, Shape
+from chainfit.model.quantity import MBPS, Resources
+from chainfit.rules import capacity
+from chainfit.rules.limits import are_kept
+from chainfit.shaping.shape import Edge, Node, Shape
 
+__all__ = ["Embedding", "PartialPlacement"]
 
-class Embedding(NamedTuple):
-    """A policy's answer: a candidate for each node and a path for each edge."""
-
-    shape: Shape
-    candidates: Sequence[Candidate]
-    paths: Sequence[Path]
-    proof: Proof | None = None
-
-    def links(self) -> tuple[Link, ...]:
-        nodes = self.shape.nodes
-        return _links([node.name for node in nodes], self)
-
-    def placement(self, request: Request) -> Placement:
-        ledger, named, instances = request.ledger, [], []
-        for node, candidate in zip(self.shape.nodes, self.candidates, strict=True):
-            name, rented = node.name, candidate.kind == "rent"
-            load = None if rented else node.load
-            if load is not None:
-                assert node.workload is not None
-                name = candidate.pool or _unused_pool_name(
-                    request, node.function, node.workload.image
-                )
-            named.append(name)
-            if node.role != "end":
-                host = ledger.network.names[candidate.place]
-                instances.append(
-                    Instance(
-                        name,
-                        node.function,
-                        node.role,
-                        host,
-                        candidate.resources,
-                        node.ordinal,
-                        load,
-                        rented,
-                    )
-                )
-        links = _links(named, self)
-        return Placement(
-            request.chain, self.shape.stages, tuple(instances), links, ledger.platform.name
-        )
-
-
-def _links(named: list[str], embedding: Embedding) -> tuple[Link, ...]:
-    routed = zip(embedding.shape.edges, embedding.paths, strict=True)
-    return tuple(
-        [Link(named[a], named[b], bps, path, copied) for (a, b, bps, copied), path in routed]
-    )
-
-
-def _unused_pool_name(request: Request, function: str, image: str) -> str:
-    serial, namespace = 0, request.chain.key.namespace
-    while (namespace, name := names.shared_name(function, image, serial)) in request.ledger.pools:
-        serial += 1
-    return name
+_LONGEST = 1e6
+"""Stands in for the infinite length of an arc that the router thinks full but that has room."""
 
 
 class PartialPlacement:
     """Never changed once returned, so that a search can branch from it."""
 
     def __init__(self, request: Request, shape: Shape) -> None:
-        self._request, self.shape, self._edges_into = request, shape, shape.edges_into()
+        self._request = request
+        self._edges_into = shape.edges_into()
+        self.shape = shape
         self.candidates: tuple[Candidate, ...] = ()
         self.paths: tuple[Path, ...] = ()
         self.delays: tuple[int, ...] = ()
@@ -86,8 +35,12 @@ class PartialPlacement:
         self.money = 0.0
         self.length = 0.0
         """Of all paths, as their router measures it."""
-        self._held: dict[tuple[int, str], int] = {}
+        self._taken: dict[int, Resources] = {}
+        """By host."""
+        self._rented: dict[tuple[str, str], int] = {}
+        """The traffic sent to each offer."""
         self._copies: dict[tuple[int, int], int] = {}
+        """By sender and arc, the multicast traffic that is paid for."""
 
     @property
     def complete(self) -> bool:
@@ -100,7 +53,15 @@ class PartialPlacement:
         return [candidate.place for candidate in self.candidates if candidate.kind != "end"]
 
     def held(self, place: int, resource: str) -> int:
-        return self._held.get((place, resource), 0)
+        return self._taken.get(place, {}).get(resource, 0)
+
+    def far_enough(self) -> Mask:
+        """The hosts that the rules on spread leave open to the next node."""
+        request, node = self._request, self.shape.nodes[len(self.candidates)]
+        return request.spread.open_hosts(request.ledger, node, self._placed())
+
+    def _placed(self) -> list[tuple[Node, int]]:
+        return list(zip(self.shape.nodes, (c.place for c in self.candidates), strict=False))
 
     def extended(
         self,
@@ -113,16 +74,19 @@ class PartialPlacement:
 
         With `limits` off, hops and delay are the caller's to check.
         """
-        node = self.shape.nodes[len(self.candidates)]
-        held = self._holding(candidate)
-        if held is None or (candidate.kind != "end" and self._crowds(candidate.place)):
-            return None
+        request, position = self._request, len(self.candidates)
+        node = self.shape.nodes[position]
         partial = object.__new__(PartialPlacement)
         partial.__dict__.update(self.__dict__)  # copy.copy would take a third of the search
-        partial._held, partial.candidates = held, (*self.candidates, candidate)
-        partial.traffic, partial.money = dict(self.traffic), self.money + candidate.price
+        partial.candidates = (*self.candidates, candidate)
+        if not partial._take(node, candidate):
+            return None
+        if request.spread.applies and not request.spread.holds(request.ledger, partial._placed()):
+            return None
+        partial.traffic = dict(self.traffic)
+        partial.money += candidate.price
         network, delay, hops = router.network, 0, 0
-        for i, edge in enumerate(self._edges_into[len(self.candidates)]):
+        for i, edge in enumerate(self._edges_into[position]):
             path = partial._route(edge, router, paths[i] if paths else None)
             if path is None:
                 return None
@@ -131,45 +95,28 @@ class PartialPlacement:
             delay = max(delay, self.delays[edge.source] + sum(network.arcs[a].delay for a in arcs))
             hops = max(hops, self.hops[edge.source] + len(path) - 1)
         delay += node.workload.latency if node.workload else 0
-        partial.delays, partial.hops = (*self.delays, delay), (*self.hops, hops)
-        spec = self._request.chain.spec
-        too_slow = spec.max_delay is not None and delay > spec.max_delay
-        too_far = spec.max_hops is not None and hops > spec.max_hops
-        return None if limits and (too_slow or too_far) else partial
+        if node.is_tap:  # no packet waits for it
+            delay, hops = 0, 0
+        partial.delays = (*self.delays, delay)
+        partial.hops = (*self.hops, hops)
+        return None if limits and not are_kept(request.chain.spec, delay, hops) else partial
 
-    def _holding(self, candidate: Candidate) -> dict[tuple[int, str], int] | None:
-        ledger, held = self._request.ledger, dict(self._held)
-        for resource, amount in candidate.takes.items():
-            total = held[candidate.place, resource] = self.held(candidate.place, resource) + amount
-            # An instance that only stays is not to blame for a host that others have overfilled.
-            if (
-                amount
-                and total > ledger.free(resource)[candidate.place]
-                and not self._only_stays(candidate)
-            ):
-                return None
+    def _take(self, node: Node, candidate: Candidate) -> bool:
+        ledger, place = self._request.ledger, candidate.place
         if candidate.kind == "rent":
-            node = self.shape.nodes[len(self.candidates)]
             assert node.workload is not None
-            offer = (ledger.network.names[candidate.place], node.workload.image)
-            key = (candidate.place, f"offer {offer[1]}")
-            held[key] = self.held(*key) + node.inbound
-            if held[key] > ledger.offer_free[offer]:
-                return None
-        return held
-
-    def _only_stays(self, candidate: Candidate) -> bool:
-        return all(
-            b.kind == "keep"
-            for b in (*self.candidates, candidate)
-            if b.place == candidate.place and b.takes
+            offer = (ledger.network.names[place], node.workload.image)
+            self._rented = self._rented | {offer: self._rented.get(offer, 0) + node.inbound}
+            return self._rented[offer] <= ledger.offer_free[offer]
+        if not candidate.takes:
+            return True
+        held = self._taken.get(place, {})
+        totals = {r: held.get(r, 0) + n for r, n in candidate.takes.items() if n}
+        self._taken = self._taken | {place: {**held, **totals}}
+        # Instances that only stay are not to blame for a host that others have overfilled.
+        return capacity.has_free(ledger, place, totals) or all(
+            c.kind == "keep" for c in self.candidates if c.place == place and c.takes
         )
-
-    def _crowds(self, place: int) -> bool:
-        spread, rack_of = self._request.chain.spec.spread, self._request.ledger.rack_of
-        if spread == "rack":
-            return any(rack_of[host] == rack_of[place] for host in self.hosts())
-        return spread == "host" and place in self.hosts()
 
     def _route(self, edge: Edge, router: Router, given: Path | None) -> Path | None:
         source, target = self.candidates[edge.source].place, self.candidates[edge.target].place
@@ -180,26 +127,32 @@ class PartialPlacement:
             path = router.path(source, target, edge.bps)
             if path is None or self._carry(edge, path, router):
                 return path
-        path = router.detour(source, target, edge.bps, self.traffic, paid)
+        path = router.detour(source, target, edge.bps, self.traffic, paid, edge.reply)
         return path if path and self._carry(edge, path, router) else None
 
     def _carry(self, edge: Edge, path: Path, router: Router) -> bool:
+        """Adds the edge's traffic and its replies along the path, if all of it has room."""
         if len(path) == 1:
             return True
         network, added = router.network, {}
         for i in network.arcs_of(path):
             bps = edge.bps - (self._copies.get((edge.source, i), 0) if edge.multicast else 0)
-            channel = network.arcs[i].channel
-            if bps > 0 and self.traffic.get(channel, 0) + bps > network.free[channel]:
-                return False
             if bps > 0 or not edge.bps:
                 added[i] = max(bps, 0)
+        loads = list(added.items())
+        if edge.reply:
+            loads += [(i, edge.reply) for i in network.arcs_of(path[::-1])]
+        totals: dict[int, int] = {}
+        for i, bps in loads:
+            channel = network.arcs[i].channel
+            totals[channel] = totals.get(channel, self.traffic.get(channel, 0)) + bps
+            if bps and totals[channel] > network.free[channel]:
+                return False
+        self.traffic |= totals
+        if network.priced:
+            self.money += sum(network.arcs[i].price * bps for i, bps in loads) / MBPS
         lengths = router.lengths(0 if edge.multicast and not added else edge.bps)
-        for i, bps in added.items():
-            arc = network.arcs[i]
-            self.traffic[arc.channel] = self.traffic.get(arc.channel, 0) + bps
-            self.money += arc.price * bps / MBPS
-            self.length += min(float(lengths[i]), 1e6) if i < network.routable else 0
+        self.length += sum(min(float(lengths[i]), _LONGEST) for i in added if i < network.routable)
         if edge.multicast:
             self._copies = self._copies | {(edge.source, i): edge.bps for i in added}
         return True

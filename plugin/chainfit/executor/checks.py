@@ -8,7 +8,6 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from chainfit.cluster.ledger import Ledger
-from chainfit.consolidation.mover import Mover
 from chainfit.errors import StalePlanError
 from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Link, Placement
@@ -56,7 +55,7 @@ def next_migrations(
     waiting: Sequence[Migration], fresh: Snapshot, settings: Settings, to_release: Collection[str]
 ) -> list[Migration]:
     """The first few that can run side by side. Raises StalePlanError if the very first cannot."""
-    planner = Mover(fresh, settings)
+    planner = Planner(fresh, settings, explain=False)
     batch: list[Migration] = []
     chains: set[ChainKey] = set()
     added: list[Link] = []
@@ -86,7 +85,7 @@ def in_order(decisions: Sequence[Decision]) -> list[Decision]:
 
 
 def _rechecked(
-    migration: Migration, planner: Mover, fresh: Snapshot, to_release: Collection[str]
+    migration: Migration, planner: Planner, fresh: Snapshot, to_release: Collection[str]
 ) -> Migration:
     source = fresh.substrate.host_named.get(migration.source)
     if source and source.occupied and source.name in to_release:

@@ -7,7 +7,12 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    GetPydanticSchema,
+    PlainSerializer,
     ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WithJsonSchema,
+    WrapValidator,
     field_validator,
     model_validator,
 )
@@ -22,9 +27,9 @@ from chainfit.model.document import (
     Document,
     Duration,
     Fault,
-    Labels,
     PlaceName,
     Price,
+    Text,
     matching,
 )
 from chainfit.model.kubernetes import KubernetesOptions
@@ -56,6 +61,9 @@ FunctionName = Annotated[
     ),
 ]
 InstanceCount = Annotated[int, Field(ge=1, le=MAX_INSTANCES)]
+Domain = Literal["none", "host", "rack"]
+"""What fails as one, or `none` where a rule about that is not in use."""
+UpdateStrategy = Literal["surge", "recreate"]
 
 _SERVER_METADATA = frozenset(
     [
@@ -82,15 +90,36 @@ class ChainKey(NamedTuple):
         return f"{self.namespace}/{self.name}" if self.namespace else self.name
 
 
+def _label_values(value: Any, read_list: ValidatorFunctionWrapHandler) -> str | tuple[str, ...]:
+    """Reads one value as a list of one, so that a fault is not reported for both forms."""
+    if value in ([], ()):
+        raise ValueError("an empty list matches no host; name at least one value")
+    if isinstance(value, list | tuple):
+        return tuple(read_list(value))
+    return str(read_list([value])[0])
+
+
+LabelValues = Annotated[
+    str | tuple[str, ...],
+    GetPydanticSchema(lambda _, handler: handler(tuple[Text, ...])),
+    WrapValidator(_label_values),
+    PlainSerializer(lambda value: value if isinstance(value, str) else list(value)),
+    WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "array", "items": {"type": "string"}}]}),
+]
+
+
 class Workload(Document):
     """What functions, balancers and mergers have in common: something that runs on a host."""
 
     image: PlaceName = Field(description="A container image, or a Glance image on OpenStack.")
     cpu: Cpu | None = Field(None, description="Total CPU, divided equally among the instances.")
     per_instance: Amounts = Field(
-        default_factory=dict, description="What every instance needs whole: memory, disk, devices."
+        default_factory=dict,
+        description="What every instance needs whole: memory, disk, devices, cpu beside its share.",
     )
-    host_selector: Labels = Field(default_factory=dict, description="Labels that a host must have.")
+    host_selector: dict[str, LabelValues] = Field(
+        default_factory=dict, description="Labels that a host must have. A list means any of them."
+    )
     delay: Duration | None = Field(None, description="Time that a packet spends in it.")
     licence_cost: Price = Field(0, description="Paid for each new instance.")
     kubernetes: KubernetesOptions | None = None
@@ -99,8 +128,6 @@ class Workload(Document):
     @field_validator("per_instance")
     @classmethod
     def _only_whole_resources(cls, amounts: dict[str, int]) -> dict[str, int]:
-        if CPU in amounts:
-            raise ValueError("cpu is divided among instances; set it beside perInstance, not in it")
         if PODS in amounts:
             raise ValueError("every instance takes one pod; remove pods")
         return amounts
@@ -108,6 +135,16 @@ class Workload(Document):
     @property
     def latency(self) -> int:
         return self.delay or 0
+
+    @property
+    def own_cpu(self) -> int:
+        """What each instance needs on top of its share of `cpu`."""
+        return self.per_instance.get(CPU, 0)
+
+    @property
+    def is_tap(self) -> bool:
+        """Whether it only receives copies, beside the path of the traffic."""
+        return False
 
 
 class Function(Workload):
@@ -119,6 +156,11 @@ class Function(Workload):
     max_instances: InstanceCount | None = Field(
         None, description="How far it may be split. The default is minInstances."
     )
+    cpu_sizes: tuple[Cpu, ...] = Field(
+        (), max_length=128, description="The only amounts of CPU that an instance may have."
+    )
+    spread: Domain = Field("none", description="No two of its instances share one of these.")
+    update_strategy: UpdateStrategy | None = Field(None, description="In place of the chain's.")
     stateful: bool = False
     mode: Literal["routed", "wire", "tap"] = Field(
         "routed", description="An IP hop, a bump in the wire, or a receiver of copies."
@@ -139,6 +181,10 @@ class Function(Workload):
     def latency(self) -> int:
         return (self.packet_time or 0) if self.delay is None else self.delay
 
+    @property
+    def is_tap(self) -> bool:
+        return self.mode == "tap"
+
 
 class Ingress(Document):
     at: tuple[PlaceName, ...] = Field(
@@ -156,9 +202,18 @@ def _listed(value: Any) -> Any:
 
 class ChainSpec(Document):
     bandwidth: Bandwidth = Field(description="Traffic entering the chain.")
+    return_bandwidth: Bandwidth = Field(
+        0, description="Replies, which pass the same instances in reverse."
+    )
     packet_size: int = Field(1500, ge=1, le=2**20, description="In bytes.")
     order: Literal["fixed", "flexible"] = "fixed"
-    spread: Literal["none", "host", "rack"] = "none"
+    spread: Domain = Field("none", description="No two of its instances share one of these.")
+    survives: Domain = Field(
+        "none", description="Every function keeps its whole cpu after the loss of one of these."
+    )
+    update_strategy: UpdateStrategy = Field(
+        "surge", description="recreate lets an instance stop first if nothing else fits."
+    )
     max_hops: int | None = Field(None, ge=0, le=10**6, description="Over the longest branch.")
     max_delay: Duration | None = Field(None, description="Over the longest branch.")
     ingress: Ingress | None = None
@@ -198,6 +253,10 @@ class ChainSpec(Document):
 
     def function(self, name: str) -> Function:
         return next(function for function in self.functions if function.name == name)
+
+    def may_recreate(self, workload: Workload) -> bool:
+        own = workload.update_strategy if isinstance(workload, Function) else None
+        return (own or self.update_strategy) == "recreate"
 
     def egress_shares(self) -> list[float]:
         unstated = [point for point in self.egress if point.share is None]

@@ -24,6 +24,7 @@ def faults(raw: dict[str, Any], most_functions: int, most_instances: int) -> Ite
     yield from repeated_names(spec, "functions", ("spec",))
     for i, function in functions:
         yield from _sizing_faults(function, ("spec", "functions", i))
+        yield from _survival_faults(spec, function, ("spec", "functions", i))
     counts = [_number(f.get("maxInstances") or f.get("minInstances")) or 1 for _, f in functions]
     if len(counts) > 1 and sum(counts) > most_instances:
         yield (
@@ -52,10 +53,24 @@ def _sizing_faults(function: dict[str, Any], at: Location) -> Iterator[Fault]:
         yield (*at, "packetTime"), "cpu is given too; keep one of the two"
     elif not (has_cpu or has_time):
         yield at, "needs cpu (such as 500m) or packetTime (such as 7us)"
+    if function.get("mode") == "tap" and _number(function.get("trafficRatio", 1)) != 1:
+        yield (*at, "trafficRatio"), "a tap only receives copies and changes no traffic; remove it"
     if "minInstances" in function:
         least, most = _number(function["minInstances"]), _number(function.get("maxInstances"))
         if least and most and least > most:
             yield (*at, "maxInstances"), f"is below minInstances; raise it to {least:g} or more"
+
+
+def _survival_faults(
+    spec: dict[str, Any], function: dict[str, Any], at: Location
+) -> Iterator[Fault]:
+    most = function.get("maxInstances") or function.get("minInstances") or 1
+    if spec.get("survives") in ("host", "rack") and _number(most) == 1:
+        yield (
+            (*at, "maxInstances") if "maxInstances" in function else at,
+            f"one instance cannot survive the loss of its {spec['survives']}; "
+            "set maxInstances to 2 or more",
+        )
 
 
 def _order_faults(functions: list[tuple[int, dict[str, Any]]], fixed: bool) -> Iterator[Fault]:

@@ -38,8 +38,10 @@ def object_name(chain: str, function: str, suffix: str) -> str:
 
 
 def instance_name(chain: str, function: str, role: str, ordinal: int) -> str:
-    suffix = str(ordinal) if role == "function" else "lb" if role == "balancer" else "merge"
-    return object_name(chain, function, suffix)
+    if role == "function":
+        return object_name(chain, function, str(ordinal))
+    kind = "lb" if role == "balancer" else "merge"
+    return object_name(chain, function, f"{kind}{ordinal or ''}")
 
 
 def shared_name(function: str, image: str, serial: int) -> str:

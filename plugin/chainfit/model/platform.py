@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Literal, Protocol
 
 from chainfit.model.chain import Function, ServiceChain, Workload
-from chainfit.model.placement import Role
+from chainfit.model.placement import Placement, Role
 from chainfit.model.quantity import PODS, Resources
 from chainfit.model.substrate import Host
 
@@ -54,6 +54,14 @@ class Platform:
         """What an instance that asks for this really takes, or None if nothing is that large."""
         return asked
 
+    def max_instances(self, chain: ServiceChain, function: Function) -> int | None:
+        """A limit of the platform's on splitting, as when a pod has a fixed address."""
+        return None
+
+    def size_limit(self, chain: ServiceChain, workload: Workload) -> str | None:
+        """A clause for rejections that says what limits `size` or `max_instances`."""
+        return None
+
     def fingerprint(self, chain: ServiceChain, workload: Workload) -> object:
         """Equal for two workloads if an instance of one can serve as the other, size aside."""
         return workload.image
@@ -95,6 +103,10 @@ class Platform:
 
     def notes(self, chain: ServiceChain) -> list[str]:
         """What the user should know about how this chain will run here."""
+        return []
+
+    def change_notes(self, before: Placement, after: Placement, migrating: bool) -> list[str]:
+        """What the user should know about how this change or migration will be carried out."""
         return []
 
     objection = validation_error

@@ -1,5 +1,6 @@
-"""The one way from a snapshot and chains to a plan: for dry run, controller and simulator."""
+"""The one way from a snapshot to decisions: for the dry run, the controller and the simulator."""
 
-from chainfit.planner.session import Planner, plan
+from chainfit.planner.planner import Planner, plan
+from chainfit.planner.question import Answer, Question
 
-__all__ = ["Planner", "plan"]
+__all__ = ["Answer", "Planner", "Question", "plan"]

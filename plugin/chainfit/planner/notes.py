@@ -4,57 +4,92 @@ from collections.abc import Iterator, Sequence
 
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
+from chainfit.model.change import Change
 from chainfit.model.placement import Placement
+from chainfit.model.plan import Migration
 from chainfit.model.quantity import CPU, show_amount
+from chainfit.model.snapshot import Snapshot
+from chainfit.rules import capacity, mobility
 from chainfit.shaping.layers import may_run_in_parallel
 from chainfit.shaping.traffic import composition_of
 
 
-def notes_on(
-    request: Request, placement: Placement, restarts: Sequence[str] = ()
-) -> tuple[str, ...]:
-    """To be asked before the placement is booked."""
-    composition = composition_of(request.chain.spec, placement.stages)
+def notes_on(request: Request, change: Change) -> tuple[str, ...]:
+    """To be asked before the change is booked."""
+    placement, platform = change.after, request.ledger.platform
+    assert placement is not None
+    demands = request.shaper.demands(composition_of(request.chain.spec, placement.stages))
     splits = (
         f"{function.name} is split in {count}: {_why_split(request, function, cpu, count)}"
-        for function, cpu in request.shaper.demands(composition)
+        for function, cpu in demands
         if (count := len(placement.instances_of(function.name))) > function.min_instances
     )
-    platform = request.ledger.platform
+    before = change.before
+    changing = before is not None and before is not placement
     return (
         *splits,
-        *_oversized(request, placement),
-        *_losses(request, placement, restarts),
+        *_crowded(placement),
+        *(_oversized(request, placement, demands) if request.previous else ()),
+        *_losses(change),
         *_left_out(request, placement),
+        *_unusable_places(request, placement),
         *platform.notes(request.chain),
+        *(platform.change_notes(before, placement, False) if before and changing else ()),
     )
+
+
+def notes_on_migrations(before: Snapshot, migrations: Sequence[Migration]) -> tuple[str, ...]:
+    """Each note once, however many migrations it is true of."""
+    running = dict(before.running)
+    notes: dict[str, None] = {}
+    for migration in migrations:
+        for placement in migration.placements:
+            former = running[placement.key]
+            notes |= dict.fromkeys(before.platform.change_notes(former, placement, True))
+            notes |= dict.fromkeys(map(_stops_first, placement.recreated))
+            running[placement.key] = placement
+    return tuple(notes)
 
 
 def _why_split(request: Request, function: Function, cpu: int, count: int) -> str:
-    ledger, settings = request.ledger, request.settings
+    ledger, settings, spec = request.ledger, request.settings, request.chain.spec
     if request.previous:
         if len(request.previous.instances_of(function.name)) == count:
             return "it runs that way, and stays so"
         return "that fits, and disturbs the running chain least"
-    hosts, whole = (
-        request.hosts_for(function),
-        request.shaper.size(function, cpu, function.min_instances),
-    )
+    if spec.survives != "none":
+        return f"it survives the loss of any {spec.survives} that way, at the least CPU that fits"
+    hosts = request.hosts_for(function)
+    whole = request.shaper.size(function, cpu, function.min_instances)
     needs = f"it needs {show_amount(CPU, cpu)} CPU"
-    if whole is None or not (hosts & ledger.within_largest(whole)).any():
+    if whole is None or not (hosts & capacity.allowing_size(ledger, whole)).any():
         return f"{needs}, more than one instance may have"
-    if ledger.room_for(whole, hosts).sum() < function.min_instances:
-        hosts &= ledger.room_for({**whole, CPU: 0}, hosts) >= 1
-        emptiest = show_amount(CPU, ledger.free(CPU)[hosts].max(initial=0))
+    if capacity.room_for(ledger, whole, hosts).sum() < function.min_instances:
+        suitable = capacity.hosts_with_room(ledger, {**whole, CPU: 0}, hosts)
+        emptiest = show_amount(CPU, ledger.free(CPU)[suitable].max(initial=0))
         return f"{needs} and the emptiest host it can use has {emptiest} free"
     if settings.policy == "sfc-gt":
         return f"the transformation favours that at φ = {ledger.phi(settings.scarce_band):.2f}"
     return "the chain as a whole does not fit otherwise, or costs more"
 
 
-def _oversized(request: Request, placement: Placement) -> Iterator[str]:
-    composition = composition_of(request.chain.spec, placement.stages)
-    for function, cpu in request.shaper.demands(composition) if request.previous else ():
+def _crowded(placement: Placement) -> Iterator[str]:
+    for function in placement.chain.spec.functions:
+        hosts = {instance.host for instance in placement.instances_of(function.name)}
+        if len(hosts) < function.min_instances:
+            yield (
+                f"the {function.min_instances} instances that {function.name} asks for share "
+                f"{'one host' if len(hosts) == 1 else f'{len(hosts)} hosts'}; "
+                "spread: host would forbid that"
+            )
+
+
+def _oversized(
+    request: Request, placement: Placement, demands: Sequence[tuple[Function, int]]
+) -> Iterator[str]:
+    spec = request.chain.spec
+    # Under `survives` and `autoscale`, more than the bare share is the intention.
+    for function, cpu in demands if spec.survives == "none" and not spec.is_scaled else ():
         instances = placement.instances_of(function.name)
         share = request.shaper.size(function, cpu, len(instances))
         for instance in instances:
@@ -63,22 +98,25 @@ def _oversized(request: Request, placement: Placement) -> Iterator[str]:
                 yield f"{instance.name} keeps its size to spare a restart; {enough} CPU would do"
 
 
-def _losses(request: Request, placement: Placement, restarts: Sequence[str]) -> Iterator[str]:
-    for instance in map(placement.instance, restarts):
-        if instance.shared:
-            yield f"{instance.name} restarts at its new size, for all the chains that share it"
-        elif (
-            instance.role == "function" and request.chain.spec.function(instance.function).stateful
-        ):
-            yield f"{instance.name} is stateful and restarts, which loses its state"
-    for old in request.previous.instances if request.previous else ():
-        for new in placement.instances_of(old.function)[:1] if old.role == "function" else ():
-            replaced = (old.shared or new.shared) and old.name != new.name and not old.ordinal
-            if replaced and request.chain.spec.function(old.function).stateful:
-                yield f"{new.name} takes the place of {old.name}, without its state"
+def _losses(change: Change) -> Iterator[str]:
+    for step in change.steps:
+        name = step.instance.name
+        if step.action in ("restart", "move") and step.instance.shared:
+            yield f"{name} restarts at its new size, for all the chains that share it"
+        elif step.loses_state and step.action != "stop":
+            yield f"{name} is stateful and restarts, which loses its state"
+        elif step.loses_state:
+            yield f"{name} is stateful and stops, so the chain goes on without its state"
+        if step.stops_first:
+            yield _stops_first(name)
+
+
+def _stops_first(name: str) -> str:
+    return f"{name} stops before its successor starts, and carries no traffic meanwhile"
 
 
 def _left_out(request: Request, placement: Placement) -> Iterator[str]:
+    """What the chain asks for and does not get here."""
     spec, ledger = request.chain.spec, request.ledger
     platform, workloads = ledger.platform, (*spec.functions, spec.merger, spec.balancer)
     if any(function.parallel_with for function in spec.functions):
@@ -93,15 +131,15 @@ def _left_out(request: Request, placement: Placement) -> Iterator[str]:
     for function in spec.functions:
         if function.shared and len(placement.instances_of(function.name)) > 1:
             yield f"{function.name} is not shared: a split function has instances of its own"
+
+
+def _unusable_places(request: Request, placement: Placement) -> Iterator[str]:
+    spec, ledger = request.chain.spec, request.ledger
     for name in (name for point in filter(None, (spec.ingress, *spec.egress)) for name in point.at):
         if not ledger.network.places([name]):
             yield f"traffic cannot enter or leave at {name}, which is down or unknown"
     for instance in placement.instances:
-        host = ledger.substrate.host_named.get(instance.host)
-        if host is None or host.down:
-            yield (
-                f"{instance.name} is on the failed host {instance.host} and may still be running; "
-                "set failover: always to start it elsewhere"
-            )
-        elif host.released and not host.schedulable:
+        if mobility.is_on_failed_host(ledger, instance):
+            yield f"{mobility.why_fenced(instance)}; set failover: always to start it elsewhere"
+        elif (host := ledger.substrate.host_named[instance.host]).released and not host.schedulable:
             yield f"{host.name} was released and closed; `chainfit apply` opens it again"

@@ -1,96 +1,141 @@
-"""What stops a chain whose functions do fit the hosts, found by lifting one rule at a time."""
+"""What stops a chain that arithmetic does not rule out, found by lifting one rule after another.
 
+A rule is named only if a search that failed succeeds once it is lifted, so the reason is true.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
-
+from chainfit.embedding.adaptive.packing import pack
 from chainfit.embedding.adaptive.policy import Adaptive
 from chainfit.embedding.request import Request
 from chainfit.model.chain import ServiceChain
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Rejection
-from chainfit.model.quantity import show_bandwidth, show_duration
-from chainfit.shaping.traffic import peak_traffic
+from chainfit.model.quantity import show_bandwidth
+from chainfit.planner.placing import search
+from chainfit.planner.rejection import unmet_demands
+from chainfit.rules import capacity, limits, mobility, spread
+from chainfit.shaping.traffic import peak_traffic, serial
 
-_FOUND = "the hosts have room for its functions, but no placement was found"
+_NONE_FOUND = "the hosts have room for its functions, but no placement was found"
 
 
 def trial(request: Request, chain: ServiceChain) -> Placement | None:
-    """Where the adaptive policy, in a hurry, would put this variant of the chain."""
-    altered = replace(request, chain=chain, quick=True)
-    embedding = Adaptive().embed(altered)
-    return embedding.placement(altered) if embedding else None
+    """Where a quick search by the adaptive policy would put this variant of the chain."""
+    found = search(replace(request, chain=chain, quick=True), Adaptive())
+    return found[0] if found else None
 
 
-def obstacle(request: Request) -> Rejection:
-    chain, spec, policy = request.chain, request.chain.spec, request.settings.policy
+class _Lifting(NamedTuple):
+    without: Callable[[ServiceChain], ServiceChain]
+    """Takes the rule out of a chain."""
+    rejection: Rejection
+    """What to say if that is what stops the chain."""
+
+
+def obstacle(request: Request, widest: Request) -> Rejection:
+    """`widest` is the last of the request's attempts."""
+    ledger, chain, policy = request.ledger, request.chain, request.settings.policy
+    if fenced := _fenced(request):
+        return fenced
+    demands = unmet_demands(widest)
+    fragmented = capacity.fragmented(ledger, sum(cpu for _, cpu in demands), widest.hosts)
+    if not (request.previous or _can_be_packed(widest)):
+        return fragmented
     if policy != "adaptive" and not request.previous and trial(request, chain):
-        return Rejection("policy", f"{_FOUND} by the {policy} policy")
-    if request.previous and (spec.do_not_move or any(f.do_not_move for f in spec.functions)):
-        chain = chain.with_spec(do_not_move=False).with_functions(lambda _: {"do_not_move": False})
+        return Rejection("policy", f"{_NONE_FOUND} by the {policy} policy")
+    for position, (without, rejection) in enumerate(_liftings(request)):
+        chain = without(chain)
         if trial(request, chain):
-            return Rejection(
+            enough = not position or trial(request, without(request.chain))
+            return rejection if enough else rejection._replace(remedy="")
+    with ledger.network.unlimited():
+        placement = trial(request, chain)
+    if placement:
+        return _short_of_bandwidth(request, placement)
+    if not ledger.network.is_tree and _can_be_packed(widest):
+        return Rejection("bandwidth", f"{_NONE_FOUND} in which links join its hosts and end points")
+    if demands and not _can_be_packed(widest):
+        return fragmented
+    return Rejection("cpu", f"{_NONE_FOUND} that also holds the rest of the chain")
+
+
+def _can_be_packed(request: Request) -> bool:
+    """Whether the hosts hold what needs new room, if the network and spread do not count."""
+    functions = tuple(
+        function.model_copy(update={"cpu": cpu, "spread": "none"})
+        for function, cpu in unmet_demands(request)
+    )
+    if not functions:
+        return True
+    chain = request.chain.with_spec(
+        functions=functions, spread="none", order="fixed", ingress=None, egress=()
+    )
+    return pack(replace(request, chain=chain, previous=None), serial(functions)) is not None
+
+
+def _fenced(request: Request) -> Rejection | None:
+    """If the failover guard holds an instance, and the chain would fit without the guard."""
+    ledger, settings, previous = request.ledger, request.settings, request.previous
+    instances = previous.instances if previous else ()
+    fenced = [instance for instance in instances if mobility.is_fenced(ledger, settings, instance)]
+    if not fenced:
+        return None
+    unguarded = replace(
+        request,
+        settings=settings.model_copy(update={"failover": "always"}),
+        displaced=request.displaced | {instance.name for instance in fenced},
+    )
+    remedy = "it fits with failover: always" if trial(unguarded, request.chain) else ""
+    return Rejection("hosts", f"{mobility.why_fenced(fenced[0])}, so it cannot be replaced", remedy)
+
+
+def _liftings(request: Request) -> Iterator[_Lifting]:
+    """For each rule that the chain uses."""
+    spec = request.chain.spec
+    if request.previous and any(mobility.is_pinned(spec, f.name) for f in spec.functions):
+        yield _Lifting(
+            lambda c: c.with_spec(do_not_move=False).with_functions(
+                lambda _: {"do_not_move": False}
+            ),
+            Rejection(
                 "hosts",
                 "an instance marked doNotMove no longer fits its host",
                 "it fits without doNotMove",
-            )
-    guarded = request.previous and any(f.stateful for f in spec.functions)
-    if guarded and trial(
-        request, request.chain.with_functions(lambda _: {"allow_state_loss": True})
-    ):
-        return Rejection(
-            "hosts",
-            "a stateful instance would have to start anew, which loses its state",
-            "it fits with allowStateLoss",
+            ),
         )
-    if limits := _limits(request):
-        chain = chain.with_spec(max_hops=None, max_delay=None)
-        if trial(request, chain):
-            return Rejection("limits", f"{_FOUND} within {limits}")
-    tight = _tight_channels(request)
-    if spec.spread != "none" and not (tight.any() and trial(request, _without_traffic(chain))):
-        return Rejection("spread", f"{_FOUND} with each instance on a {spec.spread} of its own")
-    if tight.any():
-        return _short_of_bandwidth(request, tight)
-    if not request.ledger.network.is_tree:
-        return Rejection("bandwidth", f"{_FOUND} in which links join its hosts and end points")
-    return Rejection("cpu", f"{_FOUND} that also holds the rest of the chain")
+    if request.previous and any(f.stateful and not f.allow_state_loss for f in spec.functions):
+        reason = "a stateful instance would have to start anew or stop, which loses its state"
+        yield _Lifting(
+            lambda chain: chain.with_functions(lambda _: {"allow_state_loss": True}),
+            Rejection("hosts", reason, "it fits with allowStateLoss"),
+        )
+    if limits.is_limited(spec):
+        yield _Lifting(
+            lambda chain: chain.with_spec(max_hops=None, max_delay=None),
+            Rejection("limits", f"{_NONE_FOUND} within {limits.stated(spec)}"),
+        )
+    if stated := spread.stated(spec):
+        yield _Lifting(without_spread, Rejection("spread", f"{_NONE_FOUND} that keeps {stated}"))
+    if spec.survives != "none":
+        yield _Lifting(
+            lambda chain: chain.with_spec(survives="none"),
+            Rejection("spread", f"{_NONE_FOUND} that survives the loss of any {spec.survives}"),
+        )
 
 
-def _without_traffic(chain: ServiceChain) -> ServiceChain:
-    return chain.with_spec(bandwidth=0).with_functions(lambda _: {"bandwidth": None})
+def without_spread(chain: ServiceChain) -> ServiceChain:
+    return chain.with_spec(spread="none").with_functions(lambda _: {"spread": "none"})
 
 
-def _limits(request: Request) -> str:
-    spec, limits = request.chain.spec, []
-    if spec.max_hops is not None:
-        limits.append(f"maxHops {spec.max_hops}")
-    if spec.max_delay is not None:
-        limits.append(f"maxDelay {show_duration(spec.max_delay)}")
-    return " and ".join(limits)
-
-
-def _tight_channels(request: Request) -> np.ndarray:
-    """Those that might not carry the chain, leaving out the ports of hosts that it cannot use."""
-    tight: np.ndarray = request.ledger.network.free < peak_traffic(request.chain.spec) * (
-        len(request.chain.spec.functions) + 1
-    )
-    tight[: 2 * len(request.hosts)] &= np.repeat(request.hosts, 2)
-    return tight
-
-
-def _short_of_bandwidth(request: Request, tight: np.ndarray) -> Rejection:
-    network = request.ledger.network
-    # A link that the chain would not take even without traffic is not what stops it.
-    crossed = np.zeros(len(tight), bool)
-    if placement := trial(request, _without_traffic(request.chain)):
-        crossed[[arc.channel for arc, _ in network.crossings(placement.links)]] = True
-    tight = tight & crossed if (tight & crossed).any() else tight
-    tightest = int(np.where(tight, network.free, np.inf).argmin())
-    a, b = network.channel_ends[tightest]
-    name = f"the link from {a} to {b}" if a and b else f"the port of {a or b}"
-    return Rejection(
-        "bandwidth",
-        f"{_FOUND} whose paths carry its {show_bandwidth(peak_traffic(request.chain.spec))}; "
-        f"the tightest is {name}, with {show_bandwidth(max(network.free[tightest], 0))} free",
-    )
+def _short_of_bandwidth(request: Request, unlimited: Placement) -> Rejection:
+    """`unlimited` is where the chain would go if links had no limits."""
+    spec = request.chain.spec
+    traffic = show_bandwidth(peak_traffic(spec))
+    if spec.return_bandwidth:
+        traffic += f" and {show_bandwidth(spec.return_bandwidth)} of replies"
+    tightest = limits.tightest_channel(request.ledger.network, unlimited.links)
+    reason = f"{_NONE_FOUND} whose paths carry its {traffic}"
+    return Rejection("bandwidth", f"{reason}; the tightest is {tightest}" if tightest else reason)

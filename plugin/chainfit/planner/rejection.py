@@ -1,22 +1,19 @@
-"""Why a chain does not fit, in numbers."""
+"""The reasons for a rejection that can be shown by arithmetic, with no search."""
 
 from dataclasses import replace
 
-import numpy as np
-
 from chainfit.embedding.adaptive.counts import fewest_that_fit
-from chainfit.embedding.adaptive.packing import pack
-from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
-from chainfit.model.chain import Function, Workload
-from chainfit.model.eligibility import host_filter
+from chainfit.model.chain import Function
+from chainfit.model.change import runs_alike
 from chainfit.model.plan import Rejection
-from chainfit.model.quantity import CPU, PODS, show_amount
+from chainfit.model.quantity import CPU, show_amount
 from chainfit.model.wording import suggest
-from chainfit.planner.obstacles import obstacle
+from chainfit.rules import capacity, eligibility, spread
 from chainfit.shaping.traffic import serial
 
-_NUMBERS = ("", "", "two ", "three ", "four ", "five ", "six ")
+Demand = tuple[Function, int]
+"""A function and the CPU that it needs in all."""
 
 
 def plainly_impossible(request: Request) -> Rejection | None:
@@ -31,172 +28,116 @@ def plainly_impossible(request: Request) -> Rejection | None:
                 return Rejection("hosts", f"its traffic enters or leaves at {name}, which is down")
             reason = f"no host, rack or switch is named {name!r}; {suggest(name, known)}"
             return Rejection("platform", reason)
-    if not (request.previous or request.hosts.any()):
+    if not (request.previous or request.hosts.any() or ledger.released.any()):
         return Rejection("hosts", f"none of the {len(ledger.hosts)} hosts is schedulable")
     return None
 
 
-def explain(request: Request, policy: Policy) -> Rejection:
-    if not policy.splits:
-        whole = request.chain.with_functions(lambda f: {"max_instances": f.min_instances})
-        request = replace(request, chain=whole)
-    composition = serial(request.orders()[0])
-    demands = [
-        (function, cpu)
-        for function, cpu in request.shaper.demands(composition)
-        if not _may_need_no_room(request, function, cpu)
+def unmet_demands(request: Request) -> list[Demand]:
+    """What surely needs new room. Of a running function, that is the part which cannot stay."""
+    ledger, demands = request.ledger, []
+    for function, cpu in request.shaper.demands(serial(request.orders()[0])):
+        rentable = ledger.platform.rentals and function.image in ledger.substrate.offers_of
+        joinable = function.shared and function.per_instance and any(request.pools_for(function))
+        if not (rentable or joinable) and (unmet := _unmet(request, function, cpu)):
+            demands.append(unmet)
+    return demands
+
+
+def _unmet(request: Request, function: Function, cpu: int) -> Demand | None:
+    previous = request.previous
+    if previous is None:
+        return function, cpu
+    edited = replace(previous, chain=request.chain)
+    share = request.shaper.size(function, cpu, function.most_instances) or {CPU: cpu}
+    staying = [
+        instance
+        for instance in previous.instances_of(function.name)
+        if instance.name not in request.displaced
+        and instance.resources.get(CPU, 0) >= share[CPU]
+        and runs_alike(instance, previous, edited, request.ledger.platform)
+        # In place, its room counts as free, unless nothing new may start on its host.
+        and not (request.in_place and _may_start_on(request, function, instance.host))
     ]
-    rejection = (
-        _first_shortage(request, demands) or _too_spread(request) or _no_balancer(request, demands)
-    )
-    if rejection is None:
-        packable = len(demands) < len(composition) or pack(request, composition)
-        rejection = obstacle(request) if packable else _fragmented(request, demands)
-    surges = request.previous and request.ledger.platform.changes != "in-place"
-    if surges and rejection.cause in ("cpu", "resources"):
-        beside = "; changed instances must start before the running ones stop"
-        return rejection._replace(reason=rejection.reason + beside)
-    return rejection
+    if not staying:
+        return function, cpu
+    lacking = cpu - sum(instance.resources.get(CPU, 0) for instance in staying)
+    most = function.most_instances - len(staying)
+    fewest = max(function.min_instances - len(staying), lacking > 0)
+    if most < 1 or not fewest or request.chain.spec.survives != "none":
+        return None
+    counts = {"min_instances": fewest, "max_instances": most}
+    return function.model_copy(update=counts), max(lacking, 0)
 
 
-def _may_need_no_room(request: Request, function: Function, cpu: int) -> bool:
-    ledger, previous = request.ledger, request.previous
-    if ledger.platform.rentals and function.image in ledger.substrate.offers_of:
-        return True
-    if function.shared and function.per_instance and any(request.pools_for(function)):
-        return True
-    if (
-        previous
-        and ledger.platform.changes != "in-place"
-        and function in previous.chain.spec.functions
-    ):
-        running = previous.instances_of(function.name)
-        enough = sum(instance.resources.get(CPU, 0) for instance in running) >= cpu
-        return enough and not any(instance.name in request.lost for instance in running)
-    return False
+def _may_start_on(request: Request, function: Function, host: str) -> bool:
+    index = request.ledger.index.get(host)
+    return index is not None and bool(request.hosts_for(function)[index])
 
 
-def _first_shortage(request: Request, demands: list[tuple[Function, int]]) -> Rejection | None:
-    ledger = request.ledger
-    for function, cpu in sorted(demands, key=lambda demand: -demand[1]):
+def shortage(request: Request) -> Rejection | None:
+    """If the hosts lack something for one function alone, or all of them together for the chain."""
+    ledger, chain = request.ledger, request.chain
+    demands = unmet_demands(request)
+    for function, _ in demands:
         if not request.hosts_for(function).any():
-            return Rejection("hosts", _no_host_accepts(request, function, function.name))
-        if fewest_that_fit(request, function, cpu) is None:
-            return _function_too_large(request, function, cpu)
+            reason = eligibility.why_no_host(ledger, chain, function, function.name, request.hosts)
+            return Rejection("hosts", reason)
+    if request.spread.applies and not request.previous:
+        hosts = {function.name: request.hosts_for(function) for function in chain.spec.functions}
+        if too_few := spread.too_few_domains(ledger, chain.spec, hosts):
+            return Rejection("spread", too_few)
+    for function, cpu in sorted(demands, key=lambda demand: -demand[1]):
+        if not _fits_alone(request, function, cpu):
+            return _too_large(request, function, cpu)
     totals = {CPU: sum(cpu for _, cpu in demands)}
     for function, _ in demands:
         for resource, amount in ledger.with_slot(function.per_instance).items():
             totals[resource] = totals.get(resource, 0) + amount * function.min_instances
-    for resource, needed in totals.items():
-        if needed > (free := ledger.free(resource)[request.hosts].clip(min=0).sum()):
-            return Rejection(
-                "cpu" if resource == CPU else "resources",
-                f"the chain needs {_amount(resource, needed)} and all hosts together have "
-                f"{show_amount(resource, free)} free",
-            )
-    return None
+    return capacity.shortage_in_all(ledger, totals, request.hosts) or _no_balancer(request, demands)
 
 
-def _amount(resource: str, value: float) -> str:
-    return f"{show_amount(resource, value)} {'CPU' if resource == CPU else resource}"
-
-
-def _no_host_accepts(request: Request, workload: Workload, name: str) -> str:
-    rules, hosts = host_filter(request.chain.spec, workload), request.ledger.hosts
-    selected = [i for i, host in enumerate(hosts) if rules.selects(host)]
-    if not selected:
-        labels = ", ".join(f"{key}={value}" for key, value in rules.selector)
-        return f"{name} needs a host with {labels}, and none of the {len(hosts)} has that"
-    taints = sorted(
-        {t.key for i in selected if request.hosts[i] for t in rules.repelled_by(hosts[i])}
+def _fits_alone(request: Request, function: Function, cpu: int) -> bool:
+    """Whether the hosts have room for it at some count, however close together."""
+    hosts = request.hosts_for(function)
+    return any(
+        capacity.room_for(request.ledger, each, hosts).sum() >= count
+        for count in range(function.min_instances, function.most_instances + 1)
+        if (each := request.shaper.size(function, cpu, count))
     )
-    if taints:
-        return f"{name} does not tolerate the taints of its hosts: {', '.join(taints[:5])}"
-    return f"none of the {len(selected)} hosts that {name} may use is schedulable"
 
 
-def _function_too_large(request: Request, function: Function, cpu: int) -> Rejection:
+def _too_large(request: Request, function: Function, cpu: int) -> Rejection:
     ledger, hosts, most = request.ledger, request.hosts_for(function), function.most_instances
     instances = "one instance" if most == 1 else f"at most {most} instances"
-    needs = f"{function.name} needs {_amount(CPU, cpu)} in {instances}"
+    stays = request.chain.spec.function(function.name).most_instances > most
+    needs = f"{function.name} needs {capacity.show(CPU, cpu)}{' more' * stays} in {instances}"
     finest = request.shaper.size(function, cpu, most)
+    limit = ledger.platform.size_limit(request.chain, function)
     if finest is None:
-        return Rejection("cpu", f"{needs}, and {ledger.platform.name} offers no size that large")
-    for resource, amount in ledger.with_slot(finest).items():
-        best = ledger.free(resource)[hosts].max()
-        if resource == PODS and best < 1:
-            return Rejection(
-                "resources", f"every host that {function.name} may use is at its pod limit"
-            )
-        if resource != CPU and amount > max(best, 0):
-            return Rejection(
-                "resources",
-                f"{function.name} needs {_amount(resource, amount)} for each instance; "
-                f"no host it may use has more than {show_amount(resource, max(best, 0))} free",
-            )
-    if not (hosts & ledger.within_largest(finest)).any():
-        largest = max(ledger.hosts[i].largest.get(CPU, 0) for i in np.flatnonzero(hosts))
-        return Rejection(
-            "cpu", f"{needs}; no host allows that in one (at most {_amount(CPU, largest)})"
+        listed = "cpuSizes has" if function.cpu_sizes else f"{ledger.platform.name} offers"
+        return Rejection("cpu", f"{needs}, and {limit or f'{listed} no size that large'}")
+    if lacking := capacity.shortage_for_one(ledger, function.name, {**finest, CPU: 0}, hosts):
+        return lacking
+    if finest[CPU] * most > cpu * 1.01 + most:
+        needs += (
+            f" of {show_amount(CPU, finest[CPU])} CPU each"
+            if most > 1
+            else f", which takes {show_amount(CPU, finest[CPU])}"
         )
-    return Rejection("cpu", f"{needs}; {_emptiest(request, function, most)}")
+    reason = f"{needs}; {capacity.why_too_large(ledger, finest, most, hosts)}"
+    return Rejection("cpu", f"{reason}; {limit}" if limit else reason)
 
 
-def _emptiest(request: Request, workload: Workload, count: int) -> str:
-    ledger, hosts = request.ledger, request.hosts_for(workload)
-    usable = ledger.room_for(workload.per_instance, hosts) >= 1
-    free = np.sort(ledger.free(CPU)[usable].clip(min=0))[::-1][: min(count, 6)]
-    amounts = [show_amount(CPU, amount) for amount in free]
-    suited = "" if (usable == request.hosts).all() else " with all else it needs"
-    if len(amounts) < 2:
-        return (
-            f"the emptiest host{suited} has {amounts[0]} free"
-            if amounts
-            else "no host has all it needs"
-        )
-    listed = f"{', '.join(amounts[:-1])} and {amounts[-1]}"
-    return f"the {_NUMBERS[len(amounts)]}emptiest hosts{suited} have {listed} free"
-
-
-def _no_balancer(request: Request, demands: list[tuple[Function, int]]) -> Rejection | None:
+def _no_balancer(request: Request, demands: list[Demand]) -> Rejection | None:
     ledger, balancer = request.ledger, request.shaper.balancer
-    if not balancer or all(fewest_that_fit(request, *demand) == 1 for demand in demands):
+    if not balancer or request.previous:
         return None
-    if not (hosts := request.hosts_for(balancer)).any():
-        return Rejection("hosts", _no_host_accepts(request, balancer, "the balancer"))
-    for resource, amount in {CPU: balancer.cpu or 0, **balancer.per_instance}.items():
-        if amount > (best := max(ledger.free(resource)[hosts].max(), 0)):
-            return Rejection(
-                "resources",
-                f"the balancer needs {_amount(resource, amount)}; "
-                f"no host it may use has more than {show_amount(resource, best)} free",
-            )
-    return None
-
-
-def _too_spread(request: Request) -> Rejection | None:
-    spec, ledger = request.chain.spec, request.ledger
-    if spec.spread == "none":
+    if all(fewest_that_fit(request, *demand) == 1 for demand in demands):
         return None
-    needed = sum(function.min_instances for function in spec.functions)
-    there = (
-        len(set(ledger.rack_of[request.hosts]))
-        if spec.spread == "rack"
-        else int(request.hosts.sum())
-    )
-    if needed <= there:
-        return None
-    return Rejection(
-        "spread", f"spread: {spec.spread} needs {needed} {spec.spread}s, and there are {there}"
-    )
-
-
-def _fragmented(request: Request, demands: list[tuple[Function, int]]) -> Rejection:
-    cpu = sum(cpu for _, cpu in demands)
-    free = request.ledger.free(CPU)[request.hosts].clip(min=0)
-    return Rejection(
-        "cpu",
-        f"its functions fit one by one, but no way was found to fit them all: they need "
-        f"{_amount(CPU, cpu)}, and the {show_amount(CPU, free.sum())} free lie on "
-        f"{np.count_nonzero(free)} hosts, at most {show_amount(CPU, free.max(initial=0))} on one",
-    )
+    name, hosts = "the balancer", request.hosts_for(balancer)
+    if not hosts.any():
+        reason = eligibility.why_no_host(ledger, request.chain, balancer, name, request.hosts)
+        return Rejection("hosts", reason)
+    size = {**balancer.per_instance, CPU: (balancer.cpu or 0) + balancer.own_cpu}
+    return capacity.shortage_for_one(ledger, name, size, hosts)

@@ -1,10 +1,11 @@
-"""What would make a rejected chain fit. Every remedy that is named has been tried."""
+"""Why a chain was rejected, and what would make it fit. Every remedy named has been tried."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from chainfit.embedding.adaptive.policy import Adaptive
-from chainfit.embedding.figures import longest_branch
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
 from chainfit.model.chain import MAX_INSTANCES, MAX_INSTANCES_IN_ALL, Function, ServiceChain
@@ -12,26 +13,51 @@ from chainfit.model.placement import Placement
 from chainfit.model.plan import Rejection
 from chainfit.model.quantity import CPU, format_duration, show_amount, show_bandwidth
 from chainfit.planner import obstacles
+from chainfit.planner.attempts import attempts
+from chainfit.planner.placing import revising
+from chainfit.planner.rejection import shortage
+from chainfit.rules import eligibility, limits, spread
 
 Trial = Callable[[ServiceChain], Placement | None]
 
 BISECTIONS = 5
 
 
-def find_remedy(request: Request, rejection: Rejection, rejected_by: Policy) -> Rejection:
+def diagnose(request: Request, rejected_by: Policy, with_remedy: bool) -> Rejection:
+    """For a chain that the policy found no placement for."""
+    ledger, chain = request.ledger, request.chain
+    as_searched = request
+    if not rejected_by.splits:
+        whole = chain.with_functions(lambda function: {"max_instances": function.min_instances})
+        as_searched = replace(request, chain=whole)
+    with revising(request):
+        (widest,) = deque(attempts(as_searched), maxlen=1)
+        # A copy that may stop first needs no new room, so arithmetic proves nothing about it.
+        rejection = None if widest.recreates else shortage(widest)
+        rejection = rejection or obstacles.obstacle(as_searched, widest)
+        if with_remedy and not rejection.remedy:
+            rejection = rejection._replace(remedy=_remedy(request, rejection, rejected_by))
+    reason = rejection.reason
+    edited = request.previous and request.previous.chain.spec != chain.spec
+    if edited and not request.in_place and rejection.cause in ("cpu", "resources"):
+        reason += "; changed instances must start before the running ones stop"
+    if rejection.cause != "hosts":
+        reason += eligibility.quote_refusals(ledger, chain, chain.spec.functions)
+    return rejection._replace(reason=reason)
+
+
+def _remedy(request: Request, rejection: Rejection, rejected_by: Policy) -> str:
     """The trials use the adaptive policy, and the remedy says so if another rejected the chain."""
-    if rejection.remedy:
-        return rejection
-    trial, by_other = partial(obstacles.trial, request), not isinstance(rejected_by, Adaptive)
+    trial = partial(obstacles.trial, request)
+    by_other = not isinstance(rejected_by, Adaptive)
     if by_other and trial(request.chain):
-        return rejection._replace(remedy="the adaptive policy places it")
+        return "the adaptive policy places it"
     remedy = next(_remedies(request, rejection, trial), "")
-    if remedy and by_other:
-        remedy += " under the adaptive policy"
-    return rejection._replace(remedy=remedy or _by_hand(rejection))
+    return f"{remedy} under the adaptive policy" if remedy and by_other else remedy
 
 
-def _by_hand(rejection: Rejection) -> str:
+def by_hand(rejection: Rejection) -> str:
+    """Advice for when no remedy was found."""
     if rejection.cause == "hosts":
         return "it needs a schedulable host that matches its hostSelector and tolerations"
     return "it needs more room on the hosts or the network, or smaller demands"
@@ -41,7 +67,10 @@ def _remedies(request: Request, rejection: Rejection, trial: Trial) -> Iterator[
     chain, spec = request.chain, request.chain.spec
     if rejection.cause == "hosts":
         return
-    if spec.max_hops is not None or spec.max_delay is not None:
+    surges = request.previous and not request.in_place and spec.update_strategy == "surge"
+    if surges and trial(chain.with_spec(update_strategy="recreate")):
+        yield "it fits with updateStrategy: recreate, which stops an instance first"
+    if limits.is_limited(spec):
         yield from _looser_limits(request, trial)
     if rejection.cause == "cpu":
         finest = min(MAX_INSTANCES, MAX_INSTANCES_IN_ALL // len(spec.functions))
@@ -51,8 +80,16 @@ def _remedies(request: Request, rejection: Rejection, trial: Trial) -> Iterator[
             raised = [f"{n} on {name}" for name, (n, f) in counts.items() if n > f.most_instances]
             if raised:
                 yield f"it fits with maxInstances: {', '.join(raised)}"
-    if spec.spread != "none" and trial(chain.with_spec(spread="none")):
+    if spread.stated(spec) and trial(obstacles.without_spread(chain)):
         yield "it fits with spread: none"
+    if spec.survives == "rack" and trial(chain.with_spec(survives="host")):
+        yield "it fits with survives: host"
+    if (
+        spec.survives != "none"
+        and rejection.cause == "spread"
+        and trial(chain.with_spec(survives="none"))
+    ):
+        yield "it fits without survives"
     if rejection.cause == "resources":
         yield from _smaller_instances(chain, trial)
         return
@@ -66,7 +103,9 @@ def _remedies(request: Request, rejection: Rejection, trial: Trial) -> Iterator[
 
 
 def _smaller_instances(chain: ServiceChain, trial: Trial) -> Iterator[str]:
-    for resource in sorted({r for function in chain.spec.functions for r in function.per_instance}):
+    for resource in sorted(
+        {r for function in chain.spec.functions for r in function.per_instance} - {CPU}
+    ):
         most = max(function.per_instance.get(resource, 0) for function in chain.spec.functions)
         share = _largest_share(partial(_fits_capped, chain, trial, resource, most))
         if cap := int(most * share):
@@ -84,7 +123,7 @@ def _fits_capped(chain: ServiceChain, trial: Trial, resource: str, most: int, sh
 def _looser_limits(request: Request, trial: Trial) -> Iterator[str]:
     spec = request.chain.spec
     if placement := trial(request.chain.with_spec(max_hops=None, max_delay=None)):
-        delay, hops = longest_branch(placement, request.ledger.network)
+        delay, hops = limits.delay_and_hops(placement, request.ledger.network)
         needed = []
         if spec.max_hops is not None and hops > spec.max_hops:
             needed.append(f"maxHops: {hops}")
@@ -114,4 +153,7 @@ def _with_cpu(chain: ServiceChain, share: float) -> ServiceChain:
 
 def _with_traffic(chain: ServiceChain, share: float) -> ServiceChain:
     scaled = chain.with_functions(lambda f: {"bandwidth": _scaled(f.bandwidth, share)})
-    return scaled.with_spec(bandwidth=int(chain.spec.bandwidth * share))
+    return scaled.with_spec(
+        bandwidth=int(chain.spec.bandwidth * share),
+        return_bandwidth=int(chain.spec.return_bandwidth * share),
+    )

@@ -13,7 +13,7 @@ def may_run_in_parallel(spec: ChainSpec) -> bool:
 
 
 def _joins(function: Function, layer: Stage) -> bool:
-    return all(
+    return not any(member.is_tap for member in (function, *layer) if layer) and all(
         (other.name in function.parallel_with or function.name in other.parallel_with)
         and other.name not in function.after
         for other in layer

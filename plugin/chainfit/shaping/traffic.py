@@ -37,8 +37,10 @@ def traffic_through(spec: ChainSpec, composition: Composition) -> Traffic:
             own = inbound[function.name] = (
                 rate if function.bandwidth is None else function.bandwidth
             )
-            entering, ratio = max(entering, own), min(ratio * function.traffic_ratio, LARGEST)
-        rate = min(entering * ratio, LARGEST)
+            entering = max(entering, own)
+            ratio = min(ratio * function.traffic_ratio, LARGEST)
+        if not stage[0].is_tap:
+            rate = min(entering * ratio, LARGEST)
     return Traffic(inbound, rate)
 
 
@@ -57,7 +59,8 @@ def whole(amount: float) -> int:
 
 
 def _packet_cpu(spec: ChainSpec, bps: float, nanoseconds: int) -> int:
-    return whole(bps * nanoseconds / (8 * spec.packet_size * 10**6))
+    """Replies pass every instance too, so they count beside the inbound `bps`."""
+    return whole((bps + spec.return_bandwidth) * nanoseconds / (8 * spec.packet_size * 10**6))
 
 
 def function_cpu(spec: ChainSpec, function: Function, bps: float) -> int:

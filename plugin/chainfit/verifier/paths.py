@@ -52,21 +52,26 @@ class Fabric:
     def charge(self, placement: Placement, charges: Charges) -> None:
         """Adds the placement's traffic, on those hops that exist."""
         copied: dict[tuple[str, str, str], int] = {}
-        for source, _, bps, path, multicast, _ in placement.links:
+        for source, _, bps, path, multicast, reply in placement.links:
             if len(path) == 1:
                 continue
-            crossed = [
-                (a, b, self._hops[a, b].account) for a, b in pairwise(path) if (a, b) in self._hops
-            ]
-            if self._substrate.wires:
-                ports = (path[0], "outgoing bandwidth"), (path[-1], "incoming bandwidth")
-                crossed += [(port[0], port[1], port) for port in ports if port in self.limits]
-            for a, b, account in crossed:
+            for _, _, account in self._crossed(path[::-1]) if reply else ():
+                charges[account] = charges.get(account, 0) + reply
+            for a, b, account in self._crossed(path):
                 paid = 0
                 if multicast:
                     paid = copied.get((source, a, b), 0)
                     copied[source, a, b] = max(paid, bps)
                 charges[account] = charges.get(account, 0) + max(bps - paid, 0)
+
+    def _crossed(self, path: tuple[str, ...]) -> list[tuple[str, str, Account]]:
+        crossed = [
+            (a, b, self._hops[a, b].account) for a, b in pairwise(path) if (a, b) in self._hops
+        ]
+        if self._substrate.wires:
+            ports = (path[0], "outgoing bandwidth"), (path[-1], "incoming bandwidth")
+            crossed += [(port[0], port[1], port) for port in ports if port in self.limits]
+        return crossed
 
     def check(self, placement: Placement, met: list[tuple[Instance, Workload, float]]) -> None:
         spec = placement.chain.spec
@@ -86,20 +91,24 @@ class Fabric:
         for i, point in enumerate(spec.egress):
             self._check_place(where[egress_name(i, len(spec.egress))], point.at)
         if spec.max_hops is not None or spec.max_delay is not None:
-            self._check_limits(placement, {i.name: workload.latency for i, workload, _ in met})
+            self._check_limits(placement, {i.name: workload for i, workload, _ in met})
 
     def _check_place(self, place: str, allowed: tuple[str, ...]) -> None:
         host = self._substrate.host_named.get(place)
         if place not in allowed and not (host and host.rack in allowed):
             raise Violation(f"traffic enters or leaves at {place}, not at {' or '.join(allowed)}")
 
-    def _check_limits(self, placement: Placement, work: dict[str, int]) -> None:
+    def _check_limits(self, placement: Placement, workloads: dict[str, Workload]) -> None:
+        taps = {name for name, workload in workloads.items() if workload.is_tap}
+        work = {name: 0 if name in taps else w.latency for name, w in workloads.items()}
         spec, hops, delays = placement.chain.spec, dict.fromkeys(work, 0), dict(work)
         left: set[str] = set()
         for source, target, _, path, *_ in placement.links:
             if target in left:
                 raise Violation("its links are not in chain order")
             left.add(source)
+            if target in taps:
+                continue
             travel = sum(self._hops[hop].delay for hop in pairwise(path))
             hops[target] = max(hops.get(target, 0), hops.get(source, 0) + len(path) - 1)
             arrival = delays.get(source, 0) + travel

@@ -32,6 +32,11 @@ def check_order(placement: Placement, platform: Platform) -> None:
             raise Violation(f"{a.name} may not run beside {b.name}")
 
 
+def _is_rounded_up(exact: float, stated: int) -> bool:
+    exact = min(exact, LARGEST)
+    return exact * (1 - 1e-12) <= stated <= exact * (1 + 1e-12) + 1
+
+
 def _pairs_in_layers(placement: Placement) -> Iterator[tuple[Function, Function]]:
     for stage in placement.stages:
         yield from combinations(map(placement.chain.spec.function, stage), 2)
@@ -48,7 +53,11 @@ class Walk:
             self._unmet.setdefault((instance.function, instance.role), []).append(instance)
         self.met: list[tuple[Instance, Workload, float]] = []
         """Each instance, with what it runs and the traffic that it receives."""
-        self._flows: dict[tuple[str, str], float] = {}
+        self.demands: dict[str, float] = {}
+        """The total CPU that each function needs."""
+        self._survives = self._spec.survives != "none"
+        self._flows: dict[tuple[str, str], tuple[float, float]] = {}
+        """By source and target, the traffic there and back."""
         self._copyable: set[tuple[str, str]] = set()
         self._follow(placement)
         if self._unmet or len({i.name for i in placement.instances}) < len(placement.instances):
@@ -67,13 +76,20 @@ class Walk:
                 receivers = self._visit(function, senders, bps, in_layer=len(stage) > 1)
                 outputs.append((receivers, bps * function.traffic_ratio))
                 widest, kept = max(widest, bps), min(kept * function.traffic_ratio, LARGEST)
+            if functions[stage[0]].mode == "tap":
+                continue
             senders, rate = outputs[0][0], min(widest * kept, LARGEST)
             if len(stage) > 1 and spec.merger:
                 senders = self._helper(stage[0], "merger", spec.merger, sum(b for _, b in outputs))
                 for branch, bps in outputs:
-                    self._connect(branch, senders, bps)
+                    self._connect(branch, senders, bps, spec.return_bandwidth)
         for i, share in enumerate(spec.egress_shares() if spec.egress else ()):
-            self._connect(senders, [egress_name(i, len(spec.egress))], rate * share)
+            self._connect(
+                senders,
+                [egress_name(i, len(spec.egress))],
+                rate * share,
+                spec.return_bandwidth * share,
+            )
 
     def _visit(
         self, function: Function, senders: list[str], bps: float, in_layer: bool
@@ -83,60 +99,73 @@ class Walk:
         if not function.min_instances <= count <= function.most_instances:
             raise Violation(f"{function.name} has {count} instances")
         cpu = self._cpu(function, bps, function.packet_time or 0)
+        self.demands[function.name] = cpu
         for instance in own:
             if instance.load is not None and not (function.shared and count == 1):
                 raise Violation(f"{function.name} may not be shared")
             self._meet(instance, function, cpu / count, bps / count)
         receivers = [instance.name for instance in own]
-        if self._balancer and count > 1 and count == len(senders):
+        reply = float(self._spec.return_bandwidth)
+        if function.mode == "tap":
+            bps, reply = bps + reply, 0
+        if self._balancer and count > 1 and count == len(senders) and not self._survives:
             lanes = list(zip(senders, receivers, strict=True))
-            self._flows |= dict.fromkeys(lanes, bps / count)
+            self._flows |= dict.fromkeys(lanes, (bps / count, reply / count))
             self._copyable.update(lanes if in_layer else ())
             return receivers
         front = receivers
         if self._balancer and count > 1:
             front = self._helper(function.name, "balancer", self._balancer, bps)
-        self._connect(senders, front, bps)
+        self._connect(senders, front, bps, reply)
         if front is not receivers:
-            self._connect(front, receivers, bps)
+            self._connect(front, receivers, bps, reply)
         if in_layer and len(front) == 1:
             self._copyable.update((sender, front[0]) for sender in senders)
         return receivers
 
     def _helper(self, function: str, role: str, workload: Workload, bps: float) -> list[str]:
         found = self._unmet.pop((function, role), [])
-        if len(found) != 1 or found[0].load is not None:
-            raise Violation(f"{function} needs one {role} of its own")
-        self._meet(found[0], workload, self._cpu(workload, bps, nanoseconds=1300), bps)
-        return [found[0].name]
+        if len(found) != 1 + self._survives or any(helper.shared for helper in found):
+            raise Violation(
+                f"{function} needs {'two' if self._survives else 'one'} {role} of its own"
+            )
+        for helper in found:
+            cpu = self._cpu(workload, bps, nanoseconds=1300)
+            self._meet(helper, workload, cpu, bps / len(found))
+        return [helper.name for helper in found]
 
     def _cpu(self, workload: Workload, bps: float, nanoseconds: int) -> float:
         if workload.cpu is not None:
             return workload.cpu
-        return min(bps / 8 / self._spec.packet_size * nanoseconds / 1e6, LARGEST)
+        packets = (bps + self._spec.return_bandwidth) / 8 / self._spec.packet_size
+        return min(packets * nanoseconds / 1e6, LARGEST)
 
     def _meet(self, instance: Instance, workload: Workload, cpu: float, bps: float) -> None:
         self.met.append((instance, workload, bps))
         if instance.rented:
             return
-        given = instance.resources.get(CPU, 0) if instance.load is None else instance.load
+        for_traffic = instance.resources.get(CPU, 0) - workload.per_instance.get(CPU, 0)
+        given = for_traffic if instance.load is None else instance.load
         if given < cpu * (1 - 1e-12):
             raise Violation(f"{instance.name} has too little cpu")
         for resource, amount in workload.per_instance.items():
             if instance.resources.get(resource, 0) < amount:
                 raise Violation(f"{instance.name} has too little {resource}")
 
-    def _connect(self, senders: list[str], receivers: list[str], bps: float) -> None:
+    def _connect(self, senders: list[str], receivers: list[str], bps: float, reply: float) -> None:
+        pairs = len(senders) * len(receivers)
         for sender in senders:
             for receiver in receivers:
-                self._flows[sender, receiver] = bps / (len(senders) * len(receivers))
+                self._flows[sender, receiver] = (bps / pairs, reply / pairs)
 
     def _check_links(self, placement: Placement) -> None:
         flows = self._flows
-        for source, target, bps, _, multicast, _ in placement.links:
-            expected = min(flows.pop((source, target), -2), LARGEST)
-            if not expected * (1 - 1e-12) <= bps <= expected * (1 + 1e-12) + 1:
+        for source, target, bps, _, multicast, reply in placement.links:
+            there, back = flows.pop((source, target), (-2, -2))
+            if not _is_rounded_up(there, bps):
                 raise Violation(f"the steering does not send {bps} bps from {source} to {target}")
+            if reply != back and not _is_rounded_up(back, reply):
+                raise Violation(f"the replies from {target} to {source} are not {reply} bps")
             if multicast and (source, target) not in self._copyable:
                 raise Violation(f"the traffic from {source} to {target} is no copy")
         if flows:

@@ -101,18 +101,14 @@ class Beam:
 
     def _ranks(self, beam: list[Scored], node: int, router: Router) -> Vector:
         """By beam entry and place, the length of the paths into `node`; infinite if ruled out."""
-        ledger, spread = self._request.ledger, self._request.chain.spec.spread
         ranks = np.zeros((len(beam), self._size))
         for edge in self._into[node]:
             router.explore((s.partial.candidates[edge.source].place for s in beam), edge.bps)
         for row, (partial, _, _) in zip(ranks, beam, strict=True):
             for edge in self._into[node]:
                 row += router.distances(partial.candidates[edge.source].place, edge.bps)
-            if spread != "none" and self._shape.nodes[node].role != "end":
-                hosts = partial.hosts()
-                if spread == "rack":
-                    hosts = np.flatnonzero(np.isin(ledger.rack_of, ledger.rack_of[hosts])).tolist()
-                row[hosts] = np.inf
+            if self._request.spread.applies:
+                row[np.flatnonzero(~partial.far_enough())] = np.inf
         return ranks
 
     def _estimates(self, router: Router) -> tuple[dict[Edge, Vector], list[Vector]]:

@@ -7,17 +7,17 @@ from itertools import combinations_with_replacement
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
 from chainfit.model.quantity import CPU
+from chainfit.rules import capacity
 from chainfit.shaping.traffic import Composition, peak_traffic
 
 
 def fewest_that_fit(request: Request, function: Function, cpu: int) -> int | None:
     """The lowest count at which the hosts have room for this function alone."""
     ledger, hosts = request.ledger, request.hosts_for(function)
-    apart = request.chain.spec.spread != "none"
     for count in range(function.min_instances, function.most_instances + 1):
         if (each := request.shaper.size(function, cpu, count)) is not None:
-            room = ledger.room_for(each, hosts)
-            if (room.clip(max=1) if apart else room).sum() >= count:
+            room = capacity.room_for(ledger, each, hosts)
+            if request.spread.can_hold(ledger, function.name, count, room):
                 return count
     return None
 

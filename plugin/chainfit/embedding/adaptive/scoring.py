@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chainfit.cluster.network import Vector
-from chainfit.embedding.candidates import ADD, MOVE, RESTART, Candidate, Candidates
+from chainfit.embedding.candidates import Candidate, Candidates
 from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU, MBPS
@@ -105,9 +105,10 @@ class Scoring:
         scores += NEW_INSTANCE + CPU_TAKEN * cpu / self._capacity.max()
         scores += self.per_money * candidates.start(0).price
         if self._request.previous:
-            scores += DISRUPTION * (ADD if candidates.home is None else MOVE)
+            scores += DISRUPTION * candidates.disruption_elsewhere
             if candidates.home is not None:
-                scores[candidates.home] -= DISRUPTION * (MOVE - RESTART)
+                saved = candidates.disruption_elsewhere - candidates.disruption_at_home
+                scores[candidates.home] -= DISRUPTION * saved
             displacing = ledger.free(CPU) - cpu < self._cpu_of_others(candidates.node)
             scores += DISPLACING * displacing
         return np.where(candidates.startable, scores, np.inf)
@@ -116,7 +117,7 @@ class Scoring:
         """By host, what the chain's other instances need again out of the room that it frees."""
         request, ledger = self._request, self._request.ledger
         needed, own = np.zeros(len(ledger.hosts)), request.former_instance(node)
-        if request.previous and ledger.platform.changes == "in-place":
+        if request.previous and request.in_place:
             for instance in request.previous.instances:
                 if instance is not own and not instance.shared and instance.host in ledger.index:
                     needed[ledger.index[instance.host]] += instance.resources.get(CPU, 0)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from chainfit.embedding.adaptive.beam import Beam
 from chainfit.embedding.adaptive.order_by_place import order_by_place
 from chainfit.embedding.adaptive.packing import pack
 from chainfit.embedding.adaptive.scoring import DISRUPTION, MONEY, Scoring
-from chainfit.embedding.candidates import REMOVE, REWIRE
+from chainfit.embedding.disruption import of_shape
 from chainfit.embedding.partial_placement import Embedding, PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.embedding.reuse import running_composition, running_order
@@ -152,13 +152,10 @@ class ShapeSearch:
         return self._best.merit.money * self._scoring.per_money + 0.05 * MONEY
 
     def _merit(self, partial: PartialPlacement, score: float) -> Merit:
-        nodes, previous = partial.shape.nodes, self._request.previous
+        nodes = partial.shape.nodes
         disruption = float(sum(candidate.disruption for candidate in partial.candidates))
         score -= disruption * DISRUPTION
-        if previous:
-            staying = sum(self._request.former_instance(node) is not None for node in nodes)
-            disruption += REMOVE * (len(previous.instances) - staying)
-            disruption += REWIRE * _is_rearranged(previous.stages, partial.shape.stages)
+        disruption += of_shape(self._request, partial.shape)
         return Merit(
             disruption,
             self._scoring.money(partial),
@@ -166,10 +163,3 @@ class ShapeSearch:
             max(partial.delays) if self._layered else 0,
             score,
         )
-
-
-def _is_rearranged(before: Sequence[Sequence[str]], after: Sequence[Sequence[str]]) -> bool:
-    """Whether the functions that both have stand differently to each other."""
-    common = {n for stage in before for n in stage} & {n for stage in after for n in stage}
-    old, new = ([kept for s in way if (kept := common.intersection(s))] for way in (before, after))
-    return old != new

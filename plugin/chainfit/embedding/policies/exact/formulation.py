@@ -16,6 +16,7 @@ from chainfit.embedding.partial_placement import Embedding
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
 from chainfit.model.quantity import CPU, LARGEST, MBPS
+from chainfit.rules.spread import Group
 from chainfit.shaping.shape import Edge, Node, Shape
 
 Terms = list[tuple[Any, Any]]
@@ -149,17 +150,13 @@ class Formulation:
         self.money.append((arc.price * load[0] / MBPS, load[1]))
 
     def _spread(self, option: Option) -> None:
-        spread, domains = option.request.chain.spec.spread, defaultdict(list)
-        for choices in option.candidates if spread != "none" else ():
-            for candidate, used in choices:
-                if candidate.kind != "end":
-                    domains[
-                        self._ledger.rack_of[candidate.place]
-                        if spread == "rack"
-                        else candidate.place
-                    ].append(used)
-        for members in domains.values():
-            self.model.add_at_most_one(members)
+        members: dict[tuple[Group, int], list[IntVar]] = defaultdict(list)
+        for node, choices in zip(option.shape.nodes, option.candidates, strict=True):
+            for group in option.request.spread.groups_of(node.function, node.role, node.ordinal):
+                for candidate, used in choices:
+                    members[group, group.domain_of(self._ledger, candidate.place)].append(used)
+        for (group, _), together in members.items():
+            self.model.add(sum(together) <= group.most)
 
     def _limit(self, option: Option) -> None:
         spec, (_, nodes, edges) = option.request.chain.spec, option.shape

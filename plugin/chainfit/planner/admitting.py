@@ -1,0 +1,226 @@
+"""Decides the wanted chains of one question, in the order in which they get the room.
+
+Higher priority comes first, whether a chain is new, grows or needs repair. Among equals, repairs
+come before edits, and edits before new chains. Each kind goes largest first, so that the order of
+the files does not count. If that leaves some out, repairs are solved jointly and new chains are
+tried smallest first.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from itertools import groupby
+
+from chainfit.model.chain import ChainKey, ServiceChain
+from chainfit.model.plan import ChangeKind, Decision
+from chainfit.model.quantity import CPU
+from chainfit.planner.attempts import attempts
+from chainfit.planner.making_room import RoomMaker
+from chainfit.planner.moving import Mover
+from chainfit.planner.placing import Placer
+from chainfit.planner.question import Answer, Question
+from chainfit.planner.remedy import by_hand, diagnose
+from chainfit.planner.repairing import Repairer
+from chainfit.shaping.traffic import serial
+
+_TURNS: dict[ChangeKind, int] = {"repaired": 0, "updated": 1, "new": 2, "unchanged": 3}
+_MOVES_IN_ADVICE = 2
+
+Outcomes = dict[ChainKey, Decision | None]
+"""In the order of booking. None for a chain that found no room, and has not been told why yet."""
+
+
+class Admission:
+    def __init__(self, question: Question, placer: Placer, mover: Mover, explain: bool) -> None:
+        self._question = question
+        self._placer = placer
+        self._mover = mover
+        self._explain = explain
+        self._ledger = placer.ledger
+        self._repairer = Repairer(placer, mover)
+        self._answer = Answer()
+        self._decided: dict[ChainKey, Decision] = {}
+        self._running_pools = set(self._ledger.pools) if len(question.wanted) > 1 else None
+
+    def run(self) -> Answer:
+        """The decisions are in the order of `wanted`."""
+        placer, wanted = self._placer, self._question.wanted
+        kinds = {chain.key: placer.kind_of(placer.request_for(chain)) for chain in wanted}
+        ranked = list(wanted)
+        if len(ranked) > 1:
+            ranked.sort(key=lambda c: self._rank(c, kinds[c.key]))
+            self._shrink_first(c for c in ranked if kinds[c.key] == "updated")
+        try:
+            for kind, chains in groupby(ranked, key=lambda chain: kinds[chain.key]):
+                self._decide([chain for chain in chains if chain.key not in self._decided], kind)
+        finally:
+            self._ledger.unstarted = set()
+        turns = {key: turn for turn, key in enumerate(self._decided)}
+        self._answer.decisions = [self._final(chain.key, turns[chain.key]) for chain in wanted]
+        return self._answer
+
+    def _rank(self, chain: ServiceChain, kind: ChangeKind) -> tuple[object, ...]:
+        # Chains that need nothing come last, since a more urgent one may yet preempt them.
+        rank = (kind == "unchanged", -chain.spec.priority, _TURNS[kind])
+        if kind == "unchanged" or self._question.first_come:
+            return rank
+        return *rank, -self._size(chain), chain.key
+
+    def _size(self, chain: ServiceChain) -> int:
+        """The CPU that it must find room for."""
+        request = self._placer.request_for(chain)
+        if request.previous and request.displaced:
+            lost = (i for i in request.previous.instances if i.name in request.displaced)
+            return sum(instance.resources.get(CPU, 0) for instance in lost)
+        return sum(cpu for _, cpu in request.shaper.demands(serial(chain.spec.functions)))
+
+    def _shrink_first(self, edited: Iterable[ServiceChain]) -> None:
+        """An edit that takes no more of any host makes room for all, whatever its priority."""
+        ledger = self._ledger
+        for chain in edited if ledger.platform.changes == "in-place" else ():
+            with self._placer.bookings.trial() as trial:
+                free = {resource: ledger.free(resource).copy() for resource in ledger.resources}
+                bandwidth = ledger.network.free.copy()
+                decision = self._place(chain)
+                takes_more = any((ledger.free(r) < before).any() for r, before in free.items())
+                takes_more |= bool((ledger.network.free < bandwidth).any())
+                if decision and decision.placement and not takes_more:
+                    self._decided[chain.key] = decision
+                    trial.keep()
+
+    def _decide(self, chains: list[ServiceChain], kind: ChangeKind) -> None:
+        if kind == "repaired":
+            self._settle(chains, self._best_of(chains, self._in_turn, self._repaired_jointly))
+            return
+        if kind == "new" and len(chains) > 1:
+            firsts = (next(attempts(self._placer.request_for(chain))) for chain in chains)
+            self._placer.policy.prepare(list(firsts))
+        elif kind == "new":
+            self._placer.policy.prepare(())
+        for _, group in groupby(chains, key=lambda chain: chain.spec.priority):
+            equals = list(group)
+            if kind == "new":
+                outcomes = self._best_of(equals, self._in_turn, self._smallest_first)
+            else:
+                outcomes = self._in_turn(equals)
+                if any(map(_is_placed, outcomes.values())):  # one edit may make room for another
+                    outcomes = self._once_more(equals, outcomes)
+            self._settle(equals, outcomes)
+
+    def _place(self, chain: ServiceChain) -> Decision | None:
+        placer = self._placer
+        request = placer.request_for(chain)
+        kind = placer.kind_of(request)
+        if self._running_pools is not None:
+            self._ledger.unstarted = self._ledger.pools.keys() - self._running_pools
+        if kind == "unchanged":
+            return placer.unchanged(request)
+        return self._repairer.repair(request) if kind == "repaired" else placer.place(request, kind)
+
+    def _in_turn(self, chains: Sequence[ServiceChain]) -> Outcomes:
+        return {chain.key: self._place(chain) for chain in chains}
+
+    def _smallest_first(self, chains: Sequence[ServiceChain]) -> Outcomes | None:
+        alike = all(chain.spec == chains[0].spec for chain in chains)
+        return None if alike else self._in_turn(sorted(chains, key=self._size))
+
+    def _repaired_jointly(self, chains: Sequence[ServiceChain]) -> Outcomes | None:
+        repaired = self._repairer.repair_jointly(chains)
+        return self._once_more(chains, dict(repaired.items())) if repaired else None
+
+    def _once_more(self, chains: Sequence[ServiceChain], outcomes: Outcomes) -> Outcomes:
+        placed: Outcomes = {key: d for key, d in outcomes.items() if _is_placed(d)}
+        return placed | self._in_turn([chain for chain in chains if chain.key not in placed])
+
+    def _best_of(
+        self,
+        chains: Sequence[ServiceChain],
+        usual: Callable[[Sequence[ServiceChain]], Outcomes],
+        other: Callable[[Sequence[ServiceChain]], Outcomes | None],
+    ) -> Outcomes:
+        """Books the usual way, unless the other places more chains, higher priorities first."""
+        bookings = self._placer.bookings
+        if len(chains) == 1 and chains[0].key not in self._ledger.running:
+            return usual(chains)
+        with bookings.trial() as trial:
+            first = usual(chains)
+            if None not in first.values():
+                trial.keep()
+                return first
+        with bookings.trial() as trial:
+            second = other(chains)
+            if second and _priorities_placed(second) > _priorities_placed(first):
+                trial.keep()
+                return second
+        return usual([chain for chain in chains if _is_placed(first[chain.key])]) | {
+            key: decision for key, decision in first.items() if not _is_placed(decision)
+        }
+
+    def _settle(self, chains: Sequence[ServiceChain], outcomes: Outcomes) -> None:
+        """Records the outcomes. A chain left without room has room made for it, or is told why."""
+        self._decided |= {key: d for key, d in outcomes.items() if d and d.placement}
+        for chain in chains:
+            if chain.key not in self._decided:
+                known = outcomes[chain.key]
+                wants_room = not (known and known.rejection and known.rejection.cause != "quota")
+                made = self._with_room_made(chain) if wants_room else None
+                self._decided[chain.key] = made or known or self._rejected(chain)
+
+    def _room_maker(self, chain: ServiceChain, quick: bool = False) -> RoomMaker:
+        placer = self._placer
+        request = replace(placer.request_for(chain), quick=quick)
+        changed = [
+            key for key, d in self._decided.items() if d.placement and d.change != "unchanged"
+        ]
+        return RoomMaker(request, placer.kind_of(request), placer, self._mover, changed)
+
+    def _with_room_made(self, chain: ServiceChain) -> Decision | None:
+        question = self._question
+        if not (question.make_room or question.preempt):
+            return None
+        maker = self._room_maker(chain)
+        answer = maker.by_moving(question.make_room)
+        if answer is None and question.preempt:
+            spared = {c.key for c in question.wanted if c.spec.priority >= chain.spec.priority}
+            spared.update(p.key for move in self._answer.migrations for p in move.placements)
+            answer = maker.by_preempting(spared)
+        if answer is None:
+            return None
+        decision = answer.decisions.pop()
+        self._answer.extend(answer)
+        return decision
+
+    def _rejected(self, chain: ServiceChain) -> Decision:
+        placer = self._placer
+        request = placer.request_for(chain)
+        rejection = diagnose(request, placer.policy_for(request), with_remedy=self._explain)
+        if self._explain and not self._question.make_room and (moves := self._moves_needed(chain)):
+            advice = f"it fits with --make-room, after {moves} move{'s' * (moves > 1)}"
+            rejection = rejection._replace(
+                remedy="; or ".join(filter(None, (advice, rejection.remedy)))
+            )
+        elif self._explain and not rejection.remedy:
+            rejection = rejection._replace(remedy=by_hand(rejection))
+        return Decision(chain, rejection=rejection, change=placer.kind_of(request))
+
+    def _moves_needed(self, chain: ServiceChain) -> int:
+        if not self._ledger.running.keys() - {chain.key}:
+            return 0
+        with self._placer.bookings.trial():
+            answer = self._room_maker(chain, quick=True).by_moving(_MOVES_IN_ADVICE)
+        return len(answer.migrations) if answer else 0
+
+    def _final(self, key: ChainKey, turn: int) -> Decision:
+        decision = self._decided[key]
+        if decision.placement and self._ledger.pools:  # later chains may have grown what it shares
+            return decision._replace(placement=self._ledger.placement(key), turn=turn)
+        return decision._replace(turn=turn) if turn else decision
+
+
+def _is_placed(decision: Decision | None) -> bool:
+    return bool(decision and decision.placement)
+
+
+def _priorities_placed(outcomes: Outcomes) -> list[int]:
+    """Compares as more if the first priority at which two outcomes differ has more chains."""
+    placed = (d.chain.spec.priority for d in outcomes.values() if d and d.placement)
+    return sorted(placed, reverse=True)

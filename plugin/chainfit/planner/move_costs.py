@@ -1,0 +1,127 @@
+"""What it costs to move one instance to each host, with the rest of its chain where it is.
+
+It is a greedy score, computed for all hosts at once, so that thousands of moves can be planned in
+seconds. Costs are in crossings: the chain's whole traffic passing from one rack to another.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from chainfit.cluster.ledger import Ledger
+from chainfit.cluster.network import Vector
+from chainfit.cluster.routing import Router
+from chainfit.model.placement import Instance, Placement
+from chainfit.model.quantity import CPU
+from chainfit.rules.eligibility import preferred_hosts
+
+LEAVING_HOST = 0.13
+"""The chain's traffic passing between two hosts of a rack."""
+HOP = 0.5
+"""The same over one link of a graph."""
+SLOWEST_LINK = 30.0
+"""On top, for the link with the most delay, and in proportion for others. It outweighs any fit."""
+DEAREST_LINK = 1e4
+"""Likewise for the link with the highest price. It outweighs any delay."""
+LOOSE_FIT = 0.3
+LOOSE_FIT_IF_PACKING = 10.0
+"""For leaving free as much CPU as the largest host has."""
+LAST_RESORT = 1e8
+"""For a host that is released or tainted PreferNoSchedule."""
+LIGHTEST_LINK = 0.01
+"""The least share of the chain's traffic that a link counts as, so that its delay still matters."""
+
+
+class MoveCosts:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._network = ledger.network
+        self._distances: dict[int, Vector] = {}
+
+    @cached_property
+    def arc_lengths(self) -> Vector:
+        delays, prices = self._network.arc_delays, self._network.arc_prices
+        slowest = max(delays.max(initial=0), 1)
+        dearest = max(prices.max(initial=0), 1e-12)
+        lengths: Vector = HOP + SLOWEST_LINK * delays / slowest + DEAREST_LINK * prices / dearest
+        return lengths
+
+    def of(
+        self,
+        instance: Instance,
+        placements: Sequence[Placement],
+        moved: Mapping[str, int | None],
+        packs_tightly: bool = False,
+    ) -> Vector:
+        """`moved` has the new hosts of its neighbours, or None for one that has yet to move."""
+        ledger = self._ledger
+        fit = (LOOSE_FIT_IF_PACKING if packs_tightly else LOOSE_FIT) / max(ledger.largest_cpu, 1)
+        costs = fit * ledger.free(CPU) + self._of_traffic(instance, placements, moved)
+        chain = placements[0].chain
+        preferred = preferred_hosts(ledger, chain, instance.workload(chain.spec), ledger.open)
+        costs[~preferred] += LAST_RESORT
+        return costs
+
+    def _of_traffic(
+        self, instance: Instance, placements: Sequence[Placement], moved: Mapping[str, int | None]
+    ) -> Vector:
+        index, shares = self._network.index, dict[int, float]()
+        for placement in placements:
+            total = max(placement.chain.spec.bandwidth + placement.chain.spec.return_bandwidth, 1)
+            for link in placement.links:
+                if instance.name in (link.source, link.target):
+                    other, end = (
+                        (link.target, -1) if link.source == instance.name else (link.source, 0)
+                    )
+                    place = moved.get(other, index.get(link.path[end]))
+                    if place is not None:
+                        share = max((link.bps + link.reply) / total, LIGHTEST_LINK)
+                        shares[place] = shares.get(place, 0) + share
+        if self._network.is_tree:
+            return self._on_racks(shares)
+        costs = np.zeros(len(self._ledger.hosts))
+        for place, share in shares.items():
+            costs += share * self._distances_from(place)
+        return costs
+
+    def _distances_from(self, place: int) -> Vector:
+        if place not in self._distances:
+            router = Router(self._network, lambda _: self.arc_lengths)
+            self._distances[place] = router.distances(place, 0)[: len(self._ledger.hosts)]
+        return self._distances[place]
+
+    def _on_racks(self, shares: Mapping[int, float]) -> Vector:
+        """The cost depends only on the rack, save for a discount on each neighbour's own host."""
+        ledger, uplinks = self._ledger, self._uplink_lengths
+        by_rack = np.zeros(ledger.rack_count)
+        for place, share in shares.items():
+            rack = (
+                self._rack_of_place.get(place)
+                if place >= len(ledger.hosts)
+                else ledger.rack_of[place]
+            )
+            crossing = uplinks + (0 if rack is None else uplinks[rack])
+            if rack is not None:
+                crossing[rack] = 0
+            by_rack += share * crossing
+        costs: Vector = by_rack[ledger.rack_of]
+        for place, share in shares.items():
+            if place < len(costs):
+                costs[place] -= share * LEAVING_HOST
+        return costs
+
+    @cached_property
+    def _rack_of_place(self) -> dict[int, int]:
+        """For the switches of racks."""
+        switch_of, index = self._ledger.substrate.switch_of, self._network.index
+        return {index[switch_of[name]]: rack for name, rack in self._ledger.rack_index.items()}
+
+    @cached_property
+    def _uplink_lengths(self) -> Vector:
+        switch_of, lengths = self._ledger.substrate.switch_of, np.zeros(self._ledger.rack_count)
+        for name, rack in self._ledger.rack_index.items():
+            if name:
+                (uplink,) = self._network.arcs_of((switch_of[name], switch_of[""]))
+                lengths[rack] = self.arc_lengths[uplink]
+        return lengths

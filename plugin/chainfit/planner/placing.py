@@ -1,0 +1,143 @@
+"""Places one chain, new or running: searches for each attempt in turn, and books what is found."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from chainfit.embedding.figures import figures_of
+from chainfit.embedding.policy import Policy, Refusal, policy_named
+from chainfit.embedding.request import Request
+from chainfit.errors import UnsafePlanError
+from chainfit.model.chain import ServiceChain
+from chainfit.model.change import diff
+from chainfit.model.placement import Placement
+from chainfit.model.plan import ChangeKind, Decision, Proof, Rejection
+from chainfit.planner.attempts import attempts
+from chainfit.planner.bookings import Bookings
+from chainfit.planner.notes import notes_on
+from chainfit.planner.rejection import plainly_impossible
+from chainfit.rules import limits, mobility, quota
+
+Found = tuple[Placement, Proof | None]
+
+
+@contextmanager
+def revising(request: Request) -> Iterator[None]:
+    """While inside, the ledger shows what the request may count on from its running version."""
+    if request.previous is None:
+        yield
+    else:
+        with request.ledger.revising(request.chain.key, request.in_place):
+            yield
+
+
+def search(request: Request, policy: Policy) -> Found | None:
+    """The first attempt that succeeds. To be called inside `revising`."""
+    for attempt in attempts(request):
+        if embedding := policy.embed(attempt):
+            placement = embedding.placement(attempt)
+            if attempt.chain is not request.chain:
+                placement = replace(placement, chain=request.chain)
+            return placement, embedding.proof
+    return None
+
+
+def refused_by_verifier(error: UnsafePlanError) -> Rejection:
+    """A search has broken a rule. That must not hold up the other chains of the plan."""
+    return Rejection("policy", f"{error}. This is a fault in chainfit; please report it")
+
+
+class Placer:
+    def __init__(self, bookings: Bookings, explain: bool) -> None:
+        self.bookings = bookings
+        self.ledger = bookings.ledger
+        self.policy = policy_named(bookings.settings.policy)
+        # The published methods place new chains only, so a running one is always the default's.
+        self._reviser = policy_named("adaptive")
+        self._explain = explain
+
+    def policy_for(self, request: Request) -> Policy:
+        return self._reviser if request.previous else self.policy
+
+    def request_for(self, chain: ServiceChain) -> Request:
+        ledger, settings = self.ledger, self.bookings.settings
+        if chain.key not in ledger.running:
+            return Request(chain, ledger, settings, ledger.open)
+        previous = ledger.placement(chain.key)
+        lost = mobility.lost_instances(ledger, settings, previous)
+        return Request(chain, ledger, settings, ledger.open, previous, lost)
+
+    def kind_of(self, request: Request) -> ChangeKind:
+        """`unchanged` means that there is nothing to plan."""
+        previous, ledger = request.previous, self.ledger
+        if previous is None:
+            return "new"
+        if previous.chain.spec != request.chain.spec or previous.platform != ledger.platform.name:
+            return "updated"
+        if request.displaced:
+            return "repaired"
+        fenced = any(mobility.is_on_failed_host(ledger, i) for i in previous.instances)
+        return "unchanged" if fenced or limits.paths_serve(ledger, previous) else "repaired"
+
+    def unchanged(self, request: Request) -> Decision:
+        previous = request.previous
+        assert previous is not None
+        change = diff(previous, previous, self.ledger.platform)
+        drifted = any(i.state in ("missing", "drifted") for i in previous.instances)
+        notes = (*notes_on(request, change), *self._breaches(previous)) if self._explain else ()
+        figures = figures_of(previous, self.ledger)
+        kind: ChangeKind = "repaired" if drifted else "unchanged"
+        return Decision(request.chain, previous, figures, None, kind, notes, diff=change)
+
+    def _breaches(self, placement: Placement) -> list[str]:
+        """The cluster can change under a chain. It stays all the same, since it runs."""
+        if any(mobility.is_on_failed_host(self.ledger, i) for i in placement.instances):
+            return []
+        breach = self.bookings.verifier.breach(placement)
+        return [f"it no longer runs as asked ({breach}); any edit plans it again"] if breach else []
+
+    def place(self, request: Request, kind: ChangeKind) -> Decision | None:
+        """None if the search finds nothing. Saying why is slow, so that is left to the caller."""
+        if rejection := plainly_impossible(request):
+            return Decision(request.chain, rejection=rejection, change=kind)
+        try:
+            with revising(request):
+                found = search(request, self.policy_for(request))
+        except Refusal as refusal:
+            return Decision(request.chain, rejection=Rejection("policy", str(refusal)), change=kind)
+        if found is None:
+            return None
+        try:
+            return self.book(request, found[0], kind)._replace(proof=found[1])
+        except UnsafePlanError as error:
+            return Decision(request.chain, rejection=refused_by_verifier(error), change=kind)
+
+    def book(self, request: Request, placement: Placement, kind: ChangeKind) -> Decision:
+        """Rejects it if a quota forbids it. Raises UnsafePlanError if the verifier does."""
+        ledger, bookings = self.ledger, self.bookings
+        if placement.key.namespace in ledger.quotas:
+            change = quota.within_quota(ledger, bookings.change_to(placement))
+            if isinstance(change, Rejection):
+                return Decision(request.chain, rejection=change, change=kind)
+            assert change.after is not None
+            placement = change.after
+        figures = figures_of(placement, ledger)
+        notes = notes_on(request, bookings.change_to(placement)) if self._explain else ()
+        change = bookings.book(placement)
+        hosts = dict.fromkeys(ledger.index[instance.host] for instance in placement.instances)
+        woken = [host for host in hosts if ledger.released[host]]
+        for host in woken:
+            bookings.wake(host)
+        wakes = tuple(ledger.hosts[host].name for host in woken)
+        return Decision(
+            request.chain,
+            placement,
+            figures,
+            None,
+            kind,
+            notes,
+            wakes,
+            None,
+            change.restarts,
+            change,
+        )
