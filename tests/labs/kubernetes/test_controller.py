@@ -57,6 +57,7 @@ def test_a_resource_runs_is_mended_settles_and_leaves_nothing(cluster, tmp_path)
     for name in ("n1", "n2"):
         cluster.add_node(name)
     web = chain_document("web", function("a", 5, maxInstances=2), function("m", 0.5, shared=True))
+    web["spec"]["doNotMove"] = True
     with installed(cluster, tmp_path) as start:
         controller = start("--interval", "100ms")
         declare(cluster, web, small("big", 6))
@@ -76,9 +77,10 @@ def test_a_resource_runs_is_mended_settles_and_leaves_nothing(cluster, tmp_path)
 
         pods = cluster.pod_ids()
         cluster.kubectl("cordon", "n1", "n2")
+        eventually(lambda: "doNotMove" in statuses(cluster)["web"].get("message", ""))
         cluster.kubectl("delete", "service", "web-entry-0")
         eventually(lambda: "web-entry-0" in cluster.ours(SERVICE))
-        assert controller.said("Service web-entry-0 is missing")
+        eventually(lambda: controller.said("Service web-entry-0 is missing"))
         cluster.kubectl("uncordon", "n1", "n2")
         web["spec"]["functions"][0]["maxInstanses"] = web["spec"]["functions"][0].pop(
             "maxInstances"
