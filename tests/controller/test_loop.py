@@ -226,6 +226,33 @@ def test_hosts_are_emptied_only_on_a_schedule_and_come_back_when_spare_runs_low(
     assert rig.metric("released_hosts") == 1
 
 
+def splittable(tmp_path):
+    """One host can be emptied only by splitting its instance over the other two."""
+    rig = Rig(tmp_path, 4, controller={"consolidateEvery": "60s"})
+    rig.declare(chain_document("web", function("a", 4, maxInstances=2)))
+    rig.run(5)
+    rig.set_hosts(4, *(host(name, 4, used={"cpu": 2}) for name in ("h1", "h2")))
+    return rig
+
+
+def test_a_consolidation_may_split_a_function_to_empty_a_host(tmp_path):
+    rig = splittable(tmp_path)
+    rig.run(70)
+    assert sorted(rig.hosts()["web"]) == ["h1", "h2"]
+    assert (rig.metric("released_hosts"), rig.states()) == (1, {"web": "running"})
+
+
+def test_a_split_that_the_cluster_has_overtaken_is_not_carried_out(tmp_path):
+    rig = splittable(tmp_path)
+    rig.holding = True
+    rig.run(70)
+    rig.set_hosts(4, *(host(name, 4, used={"cpu": 3}) for name in ("h1", "h2")))
+    rig.adapter.writes.clear()
+    rig.let_go()
+    rig.run()
+    assert rig.adapter.writes == []
+
+
 def test_nothing_is_consolidated_unless_that_is_switched_on(tmp_path):
     rig = spread_out(tmp_path)
     rig.now += 10**6

@@ -29,6 +29,14 @@ from chainfit.report.documents import deletion_document
 
 REJECTED = 3
 
+MakeRoom = Annotated[
+    bool, typer.Option("--make-room", help="Move running instances if a chain needs their room.")
+]
+Preempt = Annotated[
+    bool,
+    typer.Option("--preempt", help="If moves are not enough, remove chains of lower priority."),
+]
+
 
 @contextmanager
 def _chains_on(
@@ -47,6 +55,8 @@ def plan(
     output: PlanFormat = "table",
     output_dir: OutputDir = None,
     policy: PolicyOption = None,
+    make_room: MakeRoom = False,
+    preempt: Preempt = False,
 ) -> None:
     """Show where chains would run, or print their manifests. Changes nothing.
 
@@ -55,7 +65,8 @@ def plan(
     settings = settings_from(cluster.config, policy)
     printer = PlanOutput(output, output_dir, settings)
     with _chains_on(cluster, files, settings, writing=False) as (chains, adapter):
-        result = planner.plan(printer.fitted(warn_about(adapter.observe())), chains, settings)
+        snapshot = printer.fitted(warn_about(adapter.observe()))
+        result = planner.plan(snapshot, chains, settings, make_room=make_room, preempt=preempt)
     printer.show(result)
     if result.rejected:
         raise typer.Exit(REJECTED)
@@ -68,6 +79,8 @@ def apply(
     output: PlanFormat = "table",
     output_dir: OutputDir = None,
     policy: PolicyOption = None,
+    make_room: MakeRoom = False,
+    preempt: Preempt = False,
 ) -> None:
     """Plan chains, deploy them and wait until they run. A second run changes nothing.
 
@@ -77,7 +90,9 @@ def apply(
     printer = PlanOutput(output, output_dir, settings)
     with _chains_on(cluster, files, settings, writing=True) as (chains, adapter):
         printer.require_own_platform(adapter)
-        result, failures = executor.apply(adapter, chains, settings, progress)
+        result, failures = executor.apply(
+            adapter, chains, settings, progress, make_room=make_room, preempt=preempt
+        )
     warn_about(result.before)
     printer.show(result)
     if failures:

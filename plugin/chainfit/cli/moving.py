@@ -68,9 +68,8 @@ def consolidate(
     with cluster.connected(settings, writing=apply) as adapter:
         if apply:
             printer.require_own_platform(adapter)
-        plan = consolidation.consolidate(
-            printer.fitted(warn_about(adapter.observe())), settings, split=True
-        )
+        snapshot = printer.fitted(warn_about(adapter.observe()))
+        plan = consolidation.consolidate(snapshot, settings, split=True)
         if apply:
             _show(apply_consolidation(adapter, plan, settings, progress), printer)
         else:

@@ -24,6 +24,8 @@ _STALE_INTERVALS = 3
 """After this many intervals without a measurement, the last one no longer counts."""
 _LEAST_GROWTH = 1.03
 """Where the whole growth does not fit, a smaller step than this is not worth a change."""
+_ALIKE = 0.1
+"""Sizes that differ by less than this share count as the same request."""
 
 
 class _Scaled(NamedTuple):
@@ -45,6 +47,7 @@ class Autoscaling:
         self._scalers: dict[ChainKey, Scaler] = {}
         self._sizes: dict[ChainKey, int] = {}
         """What each chain was sized for when it was last seen without a job."""
+        self._last_tried: dict[ChainKey, int] = {}
         self._gaps: dict[ChainKey, str] = {}
         """Why the last round gave no measurement of a chain."""
         self._next_round = 0.0
@@ -71,6 +74,7 @@ class Autoscaling:
                 chain.autoscale_note = ""
         for key in self._scalers.keys() - scaled.keys():
             del self._scalers[key], self._sizes[key]
+            self._last_tried.pop(key, None)
         for key in scaled.keys() - self._scalers.keys():
             self._scalers[key] = Scaler(self._down_after, _STALE_INTERVALS * self._interval)
             self._sizes[key] = scaled[key].size
@@ -112,8 +116,8 @@ class Autoscaling:
             gap = None if scaler.is_fresh(timer.now) else self._gaps.get(chain.key)
             chain.autoscale_note = f"autoscale has no measurement: {gap}" if gap else ""
             return
-        if target < entry.size:
-            # Growth that did not fit is no reason to put a shrink off.
+        # A rejection says little about quite another size.
+        if not math.isclose(target, self._last_tried.get(chain.key, 0), rel_tol=_ALIKE):
             chain.resize.rejection = None
         if chain.resize.is_due(timer, context.capacity.version) and context.has_free_worker(timer):
             self._resize(entry, target, context.expected(observed), timer)
@@ -123,6 +127,7 @@ class Autoscaling:
         chain = entry.chain
         attempt = chain.resize
         began = time.perf_counter()
+        self._last_tried[chain.key] = target
         # If planning itself fails, it is not tried again in every cycle.
         attempt.not_before = timer.now + self._interval
         whole = self._decide(entry, target, expected)

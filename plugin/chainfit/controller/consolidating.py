@@ -12,11 +12,12 @@ from dataclasses import replace
 from chainfit import consolidation
 from chainfit.controller.context import Context
 from chainfit.controller.jobs import Claim, Job, claims_of
-from chainfit.controller.launching import launch
+from chainfit.controller.launching import claims_for, launch, plan_of
 from chainfit.controller.pacing import Timer
 from chainfit.controller.shielding import shielded
 from chainfit.executor import Result
-from chainfit.model.plan import Migration, Plan
+from chainfit.executor.checks import decision_holds, in_order
+from chainfit.model.plan import Decision, Migration, Plan
 from chainfit.model.quantity import SECOND
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.wording import some_of
@@ -44,7 +45,7 @@ class Consolidating:
         if not self._every or self._busy:
             return
         if self._plan:
-            self._start_moves(replace(self._plan, before=self._context.expected(observed)), timer)
+            self._take_next_step(self._plan, self._context.expected(observed), timer)
         elif timer.reached(self._next_run):
             self._start_planning(self._context.expected(observed), timer.now)
 
@@ -54,9 +55,8 @@ class Consolidating:
         plans: list[Plan] = []
 
         def work() -> None:
-            plans.append(
-                consolidation.consolidate(cluster, context.settings, time.time(), split=True)
-            )
+            plan = consolidation.consolidate(cluster, context.settings, time.time(), split=True)
+            plans.append(plan)
 
         def finished(error: Exception | None) -> None:
             self._busy = False
@@ -71,34 +71,22 @@ class Consolidating:
         self._busy = True
         context.jobs.start(Job(work, finished), now)
 
-    def _start_moves(self, plan: Plan, timer: Timer) -> None:
-        context = self._context
-        batch = self._next_batch(plan)
-        if plan.migrations and not batch:
+    def _take_next_step(self, plan: Plan, expected: Snapshot, timer: Timer) -> None:
+        """A batch of migrations, or after the last of those, one chain that is split further."""
+        if plan.migrations:
+            if batch := self._next_batch(plan):
+                self._start(plan, plan_of(self._context, expected, migrations=batch))
+                return
             self._plan = _without(plan, [plan.migrations[0].source])
-            timer.again()
-            return
-        rest = plan.migrations[len(batch) :]
-        in_use = {host for move in rest for host in (move.source, move.target)}
-        emptied = tuple(host for host in plan.released_hosts if host not in in_use)
-        remaining = tuple(host for host in plan.released_hosts if host in in_use)
-        following = replace(plan, migrations=rest, released_hosts=remaining, restored_hosts=())
+        else:
+            step = plan_of(self._context, expected, in_order(plan.decisions)[:1])
+            if all(self._may_split(decision, plan, step) for decision in step.decisions):
+                self._start(plan, step)
+                return
+            self._plan = _after(plan, step)
+        timer.again()
 
-        def ended(result: Result, error: Exception | None) -> None:
-            self._busy = False
-            self.start_over()
-            for move, failure in result.failed_migrations:
-                context.complain("consolidate", f"{move.instance} stays on {move.source}", failure)
-            if error and not result.failed_migrations:
-                context.complain("consolidate", "the consolidation ends early", error)
-            elif rest:
-                self._plan = _without(following, [m.source for m, _ in result.failed_migrations])
-
-        self._busy = True
-        step = replace(plan, migrations=batch, released_hosts=emptied)
-        launch(context, step, ended, _CONSOLIDATION)
-
-    def _next_batch(self, plan: Plan) -> tuple[Migration, ...]:
+    def _next_batch(self, plan: Plan) -> list[Migration]:
         """The first moves, as far as their chains are idle and differ."""
         batch: list[Migration] = []
         taken: set[Claim] = set()
@@ -108,7 +96,58 @@ class Consolidating:
                 break
             batch.append(move)
             taken |= claims
-        return tuple(batch)
+        return batch
+
+    def _may_split(self, decision: Decision, plan: Plan, step: Plan) -> bool:
+        """A job's first decision counts as fresh, but this one is as old as the plan."""
+        context = self._context
+        return (
+            decision.placement is not None
+            and context.is_idle(decision.placement)
+            and context.jobs.are_free(claims_for(step))
+            and decision_holds(decision, plan.before, step.before, context.settings)
+        )
+
+    def _start(self, plan: Plan, step: Plan) -> None:
+        context = self._context
+        rest = _after(plan, step)
+        still_used = _hosts_in_use(rest)
+        emptied = tuple(host for host in plan.released_hosts if host not in still_used)
+        remaining = tuple(host for host in plan.released_hosts if host in still_used)
+        rest = replace(rest, released_hosts=remaining, restored_hosts=())
+
+        def ended(result: Result, error: Exception | None) -> None:
+            self._busy = False
+            self.start_over()
+            for move, failure in result.failed_migrations:
+                context.complain("consolidate", f"{move.instance} stays on {move.source}", failure)
+            if error and not result.failed_migrations:
+                context.complain("consolidate", "the consolidation ends early", error)
+            elif rest.migrations or rest.decisions:
+                moved = (placement for move in result.migrations for placement in move.placements)
+                following = replace(rest, before=rest.before.with_chains(moved))
+                self._plan = _without(following, [m.source for m, _ in result.failed_migrations])
+
+        self._busy = True
+        step = replace(step, released_hosts=emptied, restored_hosts=plan.restored_hosts)
+        launch(context, step, ended, _CONSOLIDATION)
+
+
+def _after(plan: Plan, step: Plan) -> Plan:
+    split = {decision.chain.key for decision in step.decisions}
+    return replace(
+        plan,
+        migrations=plan.migrations[len(step.migrations) :],
+        decisions=tuple(d for d in plan.decisions if d.chain.key not in split),
+    )
+
+
+def _hosts_in_use(plan: Plan) -> set[str]:
+    """Those that the steps of the plan take instances from or bring them to."""
+    hosts = {host for move in plan.migrations for host in (move.source, move.target)}
+    for placement in plan.placements:
+        hosts.update(instance.host for instance in plan.before.running[placement.key].instances)
+    return hosts
 
 
 def _without(plan: Plan, sources: Collection[str]) -> Plan:

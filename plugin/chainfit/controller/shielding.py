@@ -7,17 +7,13 @@ from chainfit.model.placement import Placement
 from chainfit.model.snapshot import Snapshot
 
 _HOLD = "its chain is busy, or not this controller's"
-_TOP_PRIORITY = 2**31 - 1
 
 
 def shielded(snapshot: Snapshot, may_touch: Callable[[Placement], bool]) -> Snapshot:
-    """All other chains are held where they are, and outrank any chain that could preempt them."""
+    """All other chains are held where they are, as a disruption budget would hold them."""
     return replace(snapshot, chains=tuple(p if may_touch(p) else _held(p) for p in snapshot.chains))
 
 
 def _held(placement: Placement) -> Placement:
-    return replace(
-        placement,
-        chain=placement.chain.with_spec(priority=_TOP_PRIORITY),
-        instances=tuple(instance._replace(hold=_HOLD) for instance in placement.instances),
-    )
+    instances = tuple(instance._replace(hold=_HOLD) for instance in placement.instances)
+    return replace(placement, instances=instances)

@@ -73,8 +73,8 @@ class _Rounds:
             self._executor.observe(),
             chains,
             self._executor.settings,
-            **({"make_room": True} if self._make_room and may_move else {}),
-            **({"preempt": True} if self._preempt and may_move else {}),
+            make_room=self._make_room and may_move,
+            preempt=self._preempt and may_move,
         )
 
     def _carry_out(self, planned: Plan, just_planned: bool) -> list[ServiceChain]:

@@ -81,7 +81,7 @@ def next_migrations(
 
 def in_order(decisions: Sequence[Decision]) -> list[Decision]:
     """As the planner booked them, since each may count on room that an earlier one gives up."""
-    return sorted(decisions, key=lambda d: (d.turn, d.change == "new", -d.chain.spec.priority))
+    return sorted(decisions, key=lambda decision: decision.turn)
 
 
 def _rechecked(

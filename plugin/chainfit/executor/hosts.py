@@ -33,7 +33,7 @@ def apply_consolidation(
         budget = max(settings.consolidation.max_moves - len(done.migrations), 0)
         limits = settings.consolidation.model_copy(update={"max_moves": budget})
         rest = settings.model_copy(update={"consolidation": limits})
-        return consolidation.consolidate(executor.observe(), rest)
+        return consolidation.consolidate(executor.observe(), rest, split=True)
 
     done = _carry_out(executor, plan, plan_again, retried=HostRefusedError)
     return _summary(plan, done, adapter.observe(), settings)

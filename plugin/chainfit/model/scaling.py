@@ -25,6 +25,7 @@ def scaled_to(declared: ServiceChain, bandwidth: int) -> ServiceChain:
 
     return declared.with_functions(resized).with_spec(
         bandwidth=bandwidth,
+        return_bandwidth=in_proportion(spec.return_bandwidth),
         autoscale=spec.autoscale.model_copy(update={"scaled_from": spec.bandwidth}),
     )
 

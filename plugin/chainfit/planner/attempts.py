@@ -249,10 +249,11 @@ def _at_running_sizes(request: Request) -> Request:
     previous, shaper = request.previous, request.shaper
     assert previous is not None
     demands = _demands(request)
+    oversized = _far_too_large(request, demands)
 
     def scaled(function: Function) -> dict[str, object]:
         running = previous.instances_of(function.name)
-        if not running or running[0].shared:
+        if not running or running[0].shared or function.name in oversized:
             return {}
         size = min(instance.resources.get(CPU, 0) for instance in running)
 
@@ -268,4 +269,28 @@ def _at_running_sizes(request: Request) -> Request:
         sized = {"cpu": cpu, "packet_time": None, "delay": function.latency}
         return {"min_instances": count, "max_instances": count, **sized}
 
-    return replace(request, chain=request.chain.with_functions(scaled), keeps_oversized=True)
+    chain = request.chain.with_functions(scaled)
+    return replace(request, chain=chain, keeps_oversized=not oversized)
+
+
+def _far_too_large(request: Request, demands: Mapping[str, int]) -> set[str]:
+    """Functions whose instances once had to grow, and even at their fewest are now half idle.
+
+    Only a restart gives that CPU back, so stateful functions keep it.
+    """
+    spec = request.chain.spec
+    previous = request.previous
+    assert previous is not None
+    if not (spec.autoscale and spec.autoscale.scaled_from):
+        return set()
+    found = set()
+    for function in spec.functions:
+        running = previous.instances_of(function.name)
+        if not running or function.stateful:
+            continue
+        demand = demands[function.name]
+        declared = demand * spec.autoscale.scaled_from // spec.bandwidth
+        enough = request.shaper.size(function, max(2 * demand, declared), function.min_instances)
+        if enough and enough[CPU] < min(instance.resources.get(CPU, 0) for instance in running):
+            found.add(function.name)
+    return found

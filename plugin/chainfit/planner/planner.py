@@ -9,6 +9,7 @@ from chainfit.errors import InputError, UnsafePlanError
 from chainfit.model.chain import ChainKey, ServiceChain
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Decision, Migration, Plan
+from chainfit.model.scaling import at_running_size
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.planner.admitting import Admission
@@ -39,8 +40,13 @@ class Planner:
         """The closed hosts are emptied first, and then the wanted chains are decided."""
         answer = Emptying(question, self._placer, self.mover).run() if question.closed else Answer()
         if question.wanted:
+            question = replace(question, wanted=list(map(self._as_scaled, question.wanted)))
             answer.extend(Admission(question, self._placer, self.mover, self._explain).run())
         return answer
+
+    def _as_scaled(self, chain: ServiceChain) -> ServiceChain:
+        running = self.ledger.running.get(chain.key)
+        return at_running_size(chain, running.chain if running else None)
 
     def place_all(self, chains: Sequence[ServiceChain], first_come: bool = False) -> list[Decision]:
         """The decisions keep the given order. `first_come` is that of `Question`."""
