@@ -16,7 +16,8 @@ class Reaper(Mirror):
     def changed(self, pod):
         metadata = pod["metadata"]
         containers = pod["status"].get("containerStatuses", ())
-        has_ended = containers and all("terminated" in entry["state"] for entry in containers)
+        # A container that has ended and been removed is reported as waiting.
+        has_ended = containers and not any("running" in entry["state"] for entry in containers)
         if has_ended and "deletionTimestamp" in metadata:
             path = f"namespaces/{metadata['namespace']}/pods/{metadata['name']}"
             options = {"gracePeriodSeconds": 0, "preconditions": {"uid": metadata["uid"]}}
