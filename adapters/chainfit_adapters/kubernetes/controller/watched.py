@@ -14,7 +14,6 @@ from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.substrate import Host
 from chainfit_adapters.kubernetes import objects
-from chainfit_adapters.kubernetes.adapter import KubernetesAdapter
 from chainfit_adapters.kubernetes.changing.evictions import EvictionGuard
 from chainfit_adapters.kubernetes.client.api import BUDGET, MADE, NODE, OLD_BUDGET, POD, Api
 from chainfit_adapters.kubernetes.client.connection import Connection
@@ -30,6 +29,7 @@ from chainfit_adapters.kubernetes.observing.optional_kinds import OptionalWatche
 from chainfit_adapters.kubernetes.observing.pods import Pod, read_pod
 from chainfit_adapters.kubernetes.observing.refusals import read_refused_pod
 from chainfit_adapters.kubernetes.observing.snapshot import Cluster
+from chainfit_adapters.kubernetes.operations import ClusterOperations
 from chainfit_adapters.kubernetes.steering.counting import AgentCounters
 from chainfit_adapters.load import Answers
 
@@ -43,7 +43,7 @@ class _Node(NamedTuple):
     """The object, where the mere passing of time will make the host count as down."""
 
 
-class WatchedAdapter(KubernetesAdapter):
+class WatchedAdapter(ClusterOperations):
     def __init__(
         self, connection: Connection, namespace: str, settings: Settings, wake: Wake, check: Check
     ) -> None:
