@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from chainfit.cluster.cells import Occupancies
 from chainfit.cluster.network import Mask, Network, Vector
 from chainfit.cluster.pools import Member, Pool
 from chainfit.cluster.rerouting import reroute
@@ -78,6 +79,9 @@ class Ledger:
         """The most that one instance may take, for the resources that some host limits so."""
         self.largest_cpu = max((host.capacity.get(CPU, 0) for host in hosts), default=0)
         """The capacity of the largest host."""
+        self.cells = Occupancies(hosts)
+        self.partitioned = bool(self.cells.numbers.any())
+        """Whether some host has NUMA cells or device pools, so that sums do not tell what fits."""
         self.has_taints = any(host.taints for host in hosts)
 
     @property
@@ -146,6 +150,8 @@ class Ledger:
         if (i := self.index.get(host)) is not None:
             for resource, amount in self.with_slot(resources).items():
                 self.free(resource)[i] -= sign * amount
+            if self.partitioned:
+                self.cells.take(i, resources, sign)
 
     def add(self, placement: Placement) -> None:
         """Books a chain, in place of its former version if there is one."""

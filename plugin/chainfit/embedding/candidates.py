@@ -30,6 +30,8 @@ class Candidate(NamedTuple):
     disruption: int = 0
     pool: str = ""
     """The name of the shared instance that it joins."""
+    replaces: Resources = NOTHING
+    """The size of the running copy in whose room it grows."""
 
 
 class Candidates:
@@ -104,7 +106,9 @@ class Candidates:
             allowed = self._allowed[home] and capacity.allowing_size(ledger, node.resources)[home]
             if allowed and not (old.shared or old.rented) and capacity.has_free(ledger, home, more):
                 cost = self.disruption_at_home + disruption.RECREATE
-                yield Candidate(home, "recreate", node.resources, more, 0, cost)
+                yield Candidate(
+                    home, "recreate", node.resources, more, 0, cost, replaces=old.resources
+                )
 
     def _joined(self) -> Iterator[Candidate]:
         function, load = self.node.workload, self.node.load
@@ -129,14 +133,18 @@ class Candidates:
         if not more:
             size = wanted if request.in_place else pool.resources
             return Candidate(place, "join", size, {}, 0, cost, pool.name)
+        replaces = pool.resources
         if (key.namespace, pool.name) not in ledger.unstarted:
             if not pool.may_resize(ledger.platform):
                 return None
             if ledger.platform.changes == "surge":  # a larger copy starts beside the running one
                 more = ledger.with_slot(wanted)
+                replaces = NOTHING
                 cost = self._disruption(place)
         fits = capacity.has_free(ledger, place, more)
-        return Candidate(place, "join", wanted, more, 0, cost, pool.name) if fits else None
+        return (
+            Candidate(place, "join", wanted, more, 0, cost, pool.name, replaces) if fits else None
+        )
 
     def _rented(self, workload: Workload) -> Iterator[Candidate]:
         """A chain that `survives` rents nothing, since an offer says nothing of its spare CPU."""

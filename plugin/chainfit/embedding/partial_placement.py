@@ -8,7 +8,7 @@ from chainfit.embedding.candidates import Candidate
 from chainfit.embedding.embedding import Embedding
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import MBPS, Resources
-from chainfit.rules import capacity
+from chainfit.rules import capacity, cells
 from chainfit.rules.limits import are_kept
 from chainfit.shaping.shape import Edge, Node, Shape
 
@@ -113,10 +113,16 @@ class PartialPlacement:
         held = self._taken.get(place, {})
         totals = {r: held.get(r, 0) + n for r, n in candidate.takes.items() if n}
         self._taken = self._taken | {place: {**held, **totals}}
+        fits = capacity.has_free(ledger, place, totals)
+        if fits and not ledger.partitioned:
+            return True
+        here = [c for c in self.candidates if c.place == place and c.takes]
+        if fits and cells.fit(
+            ledger, place, (c.resources for c in here), (c.replaces for c in here)
+        ):
+            return True
         # Instances that only stay are not to blame for a host that others have overfilled.
-        return capacity.has_free(ledger, place, totals) or all(
-            c.kind == "keep" for c in self.candidates if c.place == place and c.takes
-        )
+        return all(c.kind == "keep" for c in here)
 
     def _route(self, edge: Edge, router: Router, given: Path | None) -> Path | None:
         source, target = self.candidates[edge.source].place, self.candidates[edge.target].place

@@ -38,7 +38,7 @@ class Inventories(NamedTuple):
 
 
 def with_topology(host: Host, entry: WiredHost) -> Host:
-    """The host with the rack, port, labels, instance limit and power that the entry states."""
+    """The host with what the entry states: rack, port, labels, instance limit, power, cells."""
     capacity = host.capacity
     if entry.max_instances is not None:
         limit = min(host.limit(PODS), host.used.get(PODS, 0) + entry.max_instances)
@@ -50,6 +50,7 @@ def with_topology(host: Host, entry: WiredHost) -> Host:
         bandwidth=host.bandwidth if entry.bandwidth is None else entry.bandwidth,
         labels={**host.labels, **entry.labels},
         power=Power(entry.power.idle, entry.power.peak) if entry.power else host.power,
+        numa_cells=entry.numa_cells or host.numa_cells,
     )
 
 
@@ -60,6 +61,7 @@ def _host(entry: HostEntry) -> Host:
         entry.used,
         taints=tuple(Taint(t.key, t.value, t.effect) for t in entry.taints),
         largest=entry.largest,
+        device_pools=entry.device_pools,
         schedulable=entry.schedulable and not (entry.down or entry.not_ready or entry.draining),
         down=entry.down,
         not_ready=entry.not_ready and not entry.down,

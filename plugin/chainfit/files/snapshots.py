@@ -26,6 +26,8 @@ def _write_host(host: Host) -> dict[str, Any]:
         capacity=write_resources({CPU: 0, **host.capacity}),
         used=write_resources({n: a for n, a in used.items() if n != PODS or n in host.capacity}),
         largest=write_resources(host.largest),
+        numaCells=[write_resources(cell) for cell in host.numa_cells],
+        devicePools={device: list(pools) for device, pools in host.device_pools.items()},
         bandwidth=_unless_none(format_bandwidth, host.bandwidth),
         labels=dict(host.labels),
         taints=[_stated(**taint._asdict()) for taint in host.taints],

@@ -1,6 +1,7 @@
 """The Inventory document, a cluster in a file, and the Topology laid over a live one."""
 
-from typing import Literal, Self
+import re
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -16,8 +17,12 @@ from chainfit.model.document import (
     Price,
     Text,
 )
-from chainfit.model.quantity import CPU
+from chainfit.model.quantity import CPU, HUGE_PAGES
 from chainfit.model.record import PlacementRecord
+
+MAX_CELLS = 32
+_PAGES = re.compile(rf"{HUGE_PAGES}-[1-9][0-9]*[KMG]i")
+_Pools = Annotated[tuple[Annotated[int, Field(ge=0)], ...], Field(min_length=1)]
 
 
 class PowerEntry(Document):
@@ -46,12 +51,29 @@ class WiredHost(Document):
     labels: Labels = Field(default_factory=dict)
     max_instances: int | None = Field(None, ge=0, le=10**9, description="Of chainfit's.")
     power: PowerEntry | None = None
+    numa_cells: tuple[Amounts, ...] = Field(
+        (), max_length=MAX_CELLS, description="What each cell has for instances that must fit one."
+    )
+
+    @field_validator("numa_cells")
+    @classmethod
+    def _pages_have_a_size(cls, cells: tuple[dict[str, int], ...]) -> tuple[dict[str, int], ...]:
+        for cell in cells:
+            if not cell:
+                raise ValueError("a cell is empty; write it like {cpu: 16, hugepages-1Gi: 32Gi}")
+            for name in cell:
+                if name.lower().startswith(HUGE_PAGES) and not _PAGES.fullmatch(name):
+                    raise ValueError(f"{name!r} is no size of page; write it like hugepages-1Gi")
+        return cells
 
 
 class HostEntry(WiredHost):
     capacity: Amounts
     used: Amounts = Field(default_factory=dict, description="By workloads that are not chainfit's.")
     largest: Amounts = Field(default_factory=dict, description="The most for one instance.")
+    device_pools: dict[str, _Pools] = Field(
+        default_factory=dict, description="Of devices that an instance takes from one pool."
+    )
     taints: tuple[TaintEntry, ...] = ()
     schedulable: bool = True
     down: bool = Field(False, description="Failed: its instances are placed elsewhere.")

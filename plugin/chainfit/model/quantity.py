@@ -23,6 +23,10 @@ PODS = "pods"
 """Every instance takes one, on the hosts that have a limit."""
 HOST_PORT = "hostPort/"
 """Prefix of resources such as hostPort/TCP/443, of which every host has one."""
+HUGE_PAGES = "hugepages"
+"""Huge pages of any size. Those of one size have it in their name, as in hugepages-1Gi."""
+NUMA = "numa/"
+"""Prefix of what only NUMA cells limit, such as the huge pages of a server. Hosts do not."""
 
 MBPS = 10**6
 SECOND = 10**9
@@ -40,7 +44,15 @@ _TIME_SPELLINGS = {"\u00b5s": "us", "\u03bcs": "us", "min": "m", "sec": "s"}
 
 
 def is_bytes(resource: str) -> bool:
-    return resource in (MEMORY, DISK, "storage") or resource.startswith("hugepages-")
+    return resource in (MEMORY, DISK, "storage") or is_huge_pages(resource)
+
+
+def is_huge_pages(resource: str) -> bool:
+    return resource.removeprefix(NUMA).partition("-")[0] == HUGE_PAGES
+
+
+def huge_pages(page_size: int) -> str:
+    return f"{HUGE_PAGES}-{format_amount(MEMORY, page_size)}"
 
 
 def _split(text: str, example: str) -> tuple[Decimal, str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from chainfit.model.quantity import HOST_PORT, PODS, Resources
+from chainfit.model.quantity import HOST_PORT, NUMA, PODS, Resources
 
 CORE = "core"
 """The switch above the racks, as it appears in paths. Hosts without a rack hang from it."""
@@ -51,6 +51,10 @@ class Host:
     """Someone is emptying it, as `kubectl drain` does, so the controller moves its chains away."""
     reschedulable: bool = False
     """It is `occupied` only by workloads that a node autoscaler may start elsewhere."""
+    numa_cells: tuple[Resources, ...] = ()
+    """What each cell has. An instance must take its `Platform.numa_demand` from one of them."""
+    device_pools: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    """For a device that one instance takes from one pool, what others leave of each pool."""
 
     @property
     def failed(self) -> bool:
@@ -65,7 +69,9 @@ class Host:
     def limit(self, resource: str) -> float:
         if resource in self.capacity:
             return self.capacity[resource]
-        return math.inf if resource == PODS else int(resource.startswith(HOST_PORT))
+        if resource == PODS or resource.startswith(NUMA):
+            return math.inf
+        return int(resource.startswith(HOST_PORT))
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,12 +8,18 @@ from chainfit.cluster.ledger import Ledger
 from chainfit.cluster.network import Mask, Vector
 from chainfit.model.plan import Rejection
 from chainfit.model.quantity import CPU, PODS, Resources, show_amount
+from chainfit.rules import cells
 
 _NUMBERS = ("", "", "two ", "three ", "four ", "five ", "six ")
 
 
 def allowing_size(ledger: Ledger, size: Resources) -> Mask:
     """The hosts that allow one instance of this size, whatever is free."""
+    allowed = _within_largest(ledger, size)
+    return allowed & cells.allowing_size(ledger, size) if ledger.partitioned else allowed
+
+
+def _within_largest(ledger: Ledger, size: Resources) -> Mask:
     allowed = np.ones(len(ledger.hosts), bool)
     for resource, largest in ledger.largest.items():
         allowed &= largest >= size.get(resource, 0)
@@ -26,12 +32,19 @@ def hosts_with_room(ledger: Ledger, size: Resources, among: Mask) -> Mask:
     for resource, amount in ledger.with_slot(size).items():
         if amount:
             fitting &= ledger.free(resource) >= amount
+    if ledger.partitioned:
+        return cells.room_within(ledger, size, fitting.astype(float)) > 0
     return fitting
 
 
 def room_for(ledger: Ledger, size: Resources, among: Mask) -> Vector:
     """How many instances of this size each host could take."""
-    room = np.where(among & allowing_size(ledger, size), np.inf, 0)
+    room = _room_in_all(ledger, size, among & allowing_size(ledger, size))
+    return cells.room_within(ledger, size, room) if ledger.partitioned else room
+
+
+def _room_in_all(ledger: Ledger, size: Resources, among: Mask) -> Vector:
+    room = np.where(among, np.inf, 0)
     for resource, amount in ledger.with_slot(size).items():
         if amount:
             room = np.minimum(room, np.floor(np.maximum(ledger.free(resource), 0) / amount))
@@ -84,7 +97,10 @@ def shortage_for_one(ledger: Ledger, name: str, size: Resources, among: Mask) ->
 
 def why_too_large(ledger: Ledger, size: Resources, count: int, among: Mask) -> str:
     """Why `count` instances of this size do not fit, if CPU is what they lack."""
-    if not (among & allowing_size(ledger, size)).any():
+    within = among & _within_largest(ledger, size)
+    if ledger.partitioned and _room_in_all(ledger, size, within).sum() >= count:
+        return cells.why_no_cell(ledger, size, among)
+    if not within.any():
         resource = next(
             (r for r, most in ledger.largest.items() if most[among].max() < size.get(r, 0)), CPU
         )

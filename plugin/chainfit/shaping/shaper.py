@@ -8,7 +8,7 @@ from chainfit.model import names
 from chainfit.model.chain import Function, ServiceChain, Workload
 from chainfit.model.placement import Role
 from chainfit.model.platform import Platform
-from chainfit.model.quantity import CPU, HOST_PORT, NOTHING, Resources
+from chainfit.model.quantity import CPU, HOST_PORT, NOTHING, NUMA, Resources
 from chainfit.shaping.layers import stage_names
 from chainfit.shaping.shape import Counts, Edge, Node, Shape
 from chainfit.shaping.traffic import (
@@ -86,7 +86,9 @@ class Shaper:
         return {
             resource: amount
             for resource, amount in taken.items()
-            if resource in asked or resource in self._known or resource.startswith(HOST_PORT)
+            if resource in asked
+            or resource in self._known
+            or resource.startswith((HOST_PORT, NUMA))
         }
 
     def demands(self, composition: Composition) -> list[tuple[Function, int]]:

@@ -11,6 +11,7 @@ from chainfit.model.placement import Instance, Placement
 from chainfit.model.quantity import CPU, PODS
 from chainfit.model.snapshot import Quota, Snapshot
 from chainfit.model.substrate import Host
+from chainfit.verifier.cells import Cells
 from chainfit.verifier.changes import Transition
 from chainfit.verifier.hosts import Hosts
 from chainfit.verifier.paths import Account, Charges, Fabric
@@ -34,6 +35,7 @@ class Verifier:
         self._platform = snapshot.platform
         self._failover = failover
         self._hosts = Hosts(snapshot)
+        self._cells = Cells(substrate.hosts, snapshot.platform)
         self._fabric = Fabric(substrate)
         self._left = dict(self._fabric.limits)
         for (host, image), offer in substrate.offer_at.items():
@@ -82,6 +84,8 @@ class Verifier:
             if transition:
                 transition.check(self._failover)
             self._check_room(placement, charges, transition, unstarted)
+            if self._cells.applies:
+                self._check_cells(placement, transition, unstarted)
         except Violation as violation:
             raise UnsafePlanError(f"the plan for {placement.key} is unsafe: {violation}") from None
         self._book(placement, charges)
@@ -98,10 +102,13 @@ class Verifier:
         placement, charges = self._running.pop(key)
         self._pay(charges, -1)
         for instance in placement.instances:
-            if instance.load is not None:
+            if instance.load is None:
+                self._cells.leave(placement, instance)
+            else:
                 shared = self._shared[key.namespace, instance.name]
                 del shared.loads[key]
                 if not shared.loads:
+                    self._cells.leave(placement, shared.instance)
                     self._pay(shared.charges, -1)
                     del self._shared[key.namespace, instance.name]
 
@@ -196,6 +203,34 @@ class Verifier:
             _add(charges, needs)
         return charges
 
+    def _check_cells(
+        self,
+        placement: Placement,
+        transition: Transition | None,
+        unstarted: Collection[tuple[str, str]],
+    ) -> None:
+        key = placement.key
+        in_place = self._platform.changes == "in-place"
+        starting = []
+        gone = []
+        for instance in placement.instances:
+            old = self._former(key, instance)
+            is_as_it_was = old and (old.host, old.resources) == (instance.host, instance.resources)
+            restarts = old and transition and not in_place and transition.replaces(old, instance)
+            if instance.rented or (is_as_it_was and not restarts):
+                continue
+            starting.append(instance)
+            stops_first = instance.name in placement.recreated
+            if old and (in_place or stops_first or (key.namespace, old.name) in unstarted):
+                gone.append(old)
+        if transition and in_place:
+            staying = {instance.name for instance in placement.instances}
+            for old in transition.before.instances:
+                others = old.shared and self._shared[key.namespace, old.name].loads.keys() != {key}
+                if old.name not in staying and not others:
+                    gone.append(old)
+        self._cells.check(placement, starting, gone)
+
     def _balance(self, account: Account) -> float:
         if account not in self._left:
             host = self._hosts.named.get(account[0])
@@ -249,10 +284,12 @@ class Verifier:
                 name = (key.namespace, instance.name)
                 shared = self._shared.setdefault(name, _Shared(instance, image))
                 self._pay(shared.charges, -1)
+                self._cells.leave(placement, shared.instance)
                 shared.instance = instance
                 shared.loads[key] = instance.load
                 shared.charges = self._footprint(placement, [instance])
                 self._pay(shared.charges)
+            self._cells.enter(placement, instance)
 
 
 def _account(quota: Quota, resource: str) -> Account:

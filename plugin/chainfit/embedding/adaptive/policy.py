@@ -61,6 +61,7 @@ def _is_plain(request: Request) -> bool:
     return (
         ledger.network.is_tree
         and not (ledger.network.priced or ledger.offer_free or request.previous)
+        and not ledger.partitioned
         and not (spec.ingress or spec.egress or may_run_in_parallel(spec))
         and spec.spread == "none"
         and spec.max_hops is None
