@@ -1,5 +1,5 @@
 # A firewall too large for any 8-vCPU host, split to fit, in front of intrusion detection.
-# The image and the network are those of the test lab.
+# The image, the network and the port are those of the test lab.
 apiVersion: chainfit.io/v1alpha1
 kind: ServiceChain
 metadata: {name: web}
@@ -8,7 +8,10 @@ spec:
   openstack:
     network: lab
     flowClassifiers:
-      - {protocol: tcp, destination: 203.0.113.0/24, destinationPorts: 443}
+      - logicalSourcePort: client
+        protocol: tcp
+        destination: 203.0.113.0/24
+        destinationPorts: 443
   functions:
     - name: firewall
       image: vnf

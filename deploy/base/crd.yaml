@@ -340,6 +340,9 @@ spec:
                         type: object
                         description: Of the private flavor.
                         x-kubernetes-preserve-unknown-fields: true
+                      dedicatedCpus:
+                        type: boolean
+                        description: Pins each vCPU to a host CPU of its own, taken from PCPU.
                       rootVolume:
                         x-kubernetes-preserve-unknown-fields: true
                         description: Boots from a new volume of this size, which takes no local disk.
@@ -387,6 +390,9 @@ spec:
                             logicalDestinationPort:
                               type: string
                               description: The Neutron port that receives the traffic.
+                      symmetric:
+                        type: boolean
+                        description: Steers replies too, through the functions in reverse. On the chain only.
               merger:
                 type: object
                 description: Closes a layer of parallel functions.
@@ -618,6 +624,9 @@ spec:
                         type: object
                         description: Of the private flavor.
                         x-kubernetes-preserve-unknown-fields: true
+                      dedicatedCpus:
+                        type: boolean
+                        description: Pins each vCPU to a host CPU of its own, taken from PCPU.
                       rootVolume:
                         x-kubernetes-preserve-unknown-fields: true
                         description: Boots from a new volume of this size, which takes no local disk.
@@ -665,6 +674,9 @@ spec:
                             logicalDestinationPort:
                               type: string
                               description: The Neutron port that receives the traffic.
+                      symmetric:
+                        type: boolean
+                        description: Steers replies too, through the functions in reverse. On the chain only.
               functions:
                 type: array
                 minItems: 1
@@ -900,6 +912,9 @@ spec:
                           type: object
                           description: Of the private flavor.
                           x-kubernetes-preserve-unknown-fields: true
+                        dedicatedCpus:
+                          type: boolean
+                          description: Pins each vCPU to a host CPU of its own, taken from PCPU.
                         rootVolume:
                           x-kubernetes-preserve-unknown-fields: true
                           description: Boots from a new volume of this size, which takes no local disk.
@@ -947,6 +962,9 @@ spec:
                               logicalDestinationPort:
                                 type: string
                                 description: The Neutron port that receives the traffic.
+                        symmetric:
+                          type: boolean
+                          description: Steers replies too, through the functions in reverse. On the chain only.
                     name:
                       type: string
                     packetTime:
@@ -1230,6 +1248,9 @@ spec:
                     type: object
                     description: Of the private flavor.
                     x-kubernetes-preserve-unknown-fields: true
+                  dedicatedCpus:
+                    type: boolean
+                    description: Pins each vCPU to a host CPU of its own, taken from PCPU.
                   rootVolume:
                     x-kubernetes-preserve-unknown-fields: true
                     description: Boots from a new volume of this size, which takes no local disk.
@@ -1277,6 +1298,9 @@ spec:
                         logicalDestinationPort:
                           type: string
                           description: The Neutron port that receives the traffic.
+                  symmetric:
+                    type: boolean
+                    description: Steers replies too, through the functions in reverse. On the chain only.
               autoscale:
                 type: object
                 required:

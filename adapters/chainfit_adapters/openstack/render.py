@@ -4,12 +4,17 @@ import shlex
 from typing import Any
 
 from chainfit.adapter import Manifest
+from chainfit.errors import InputError
 from chainfit.model.document import API_VERSION
 from chainfit.model.plan import Migration, Plan
 from chainfit.model.settings import Settings
+from chainfit_adapters.openstack.model.pins import pin_of
+from chainfit_adapters.openstack.model.stored import Owner
 from chainfit_adapters.openstack.platform import OpenStackPlatform
-from chainfit_adapters.openstack.stored import Owner
-from chainfit_adapters.openstack.template import Template, chain_template, shared_template
+from chainfit_adapters.openstack.rendering.stacks import chain_template, shared_template
+from chainfit_adapters.openstack.rendering.template import Template
+
+_AFTERWARDS = "Apply each moved chain again: until then its traffic is steered to the former hosts."
 
 
 class HeatRenderer:
@@ -26,9 +31,14 @@ class HeatRenderer:
                     template = shared_template(placement.chain, instance, platform)
                     shared.setdefault(template.record.owner, template)
         chains = [chain_template(placement, platform) for placement in plan.placements]
+        templates = [*shared.values(), *chains]
+        if platform.settings.pin == "trait" and any(t.new_servers for t in templates):
+            raise InputError(
+                "a template cannot put a pin's trait on a host; use apply, or set pin: zone"
+            )
         manifests = [
             Manifest(f"{_stack_name(template.record.owner, platform)}.yaml", [template.document])
-            for template in (*shared.values(), *chains)
+            for template in templates
         ]
         if plan.migrations:
             hosts = plan.before.substrate.host_named
@@ -39,6 +49,7 @@ class HeatRenderer:
                 **({"restoredHosts": restored} if restored else {}),
                 "migrations": [_step(migration, platform) for migration in plan.migrations],
                 "releasedHosts": list(plan.released_hosts),
+                **({"afterwards": _AFTERWARDS} if platform.settings.steering else {}),
             }
             manifests.append(Manifest("migrations.yaml", [document]))
         return manifests
@@ -60,11 +71,14 @@ def _step(migration: Migration, platform: OpenStackPlatform) -> dict[str, Any]:
     server = found.id if found else migration.instance
     command = ["openstack", "--os-compute-api-version=2.30", "server", "migrate"]
     command += ["--live-migration", f"--host={migration.target}", "--wait", server]
+    stored = running.record.servers.get(migration.instance) if running else None
+    trait = pin_of(running.stack.definitions, stored.resource) if running and stored else None
     return {
         "chain": str(migration.chain),
         "instance": migration.instance,
         "server": server,
         "from": migration.source,
         "to": migration.target,
+        **({"targetNeedsTrait": trait} if trait else {}),
         "command": shlex.join(command),
     }

@@ -18,7 +18,7 @@ from chainfit.model.document import (
 from chainfit.model.quantity import SECOND
 
 METADATA_PREFIX = "chainfit:"
-_MOST_USER_DATA = 49149  # Nova takes 65535 bytes of base64
+_MOST_USER_DATA = 49149  # Nova takes 65535 bytes of base64.
 
 _HEAT_FUNCTION = re.compile(
     r"get_(attr|file|param|resource)|list_(join|concat|concat_unique)|map_(merge|replace)"
@@ -123,6 +123,9 @@ class OpenStackOptions(Document):
         default=None, description="An existing flavor for every instance."
     )
     extra_specs: Entries = Field(default_factory=dict, description="Of the private flavor.")
+    dedicated_cpus: bool | None = Field(
+        default=None, description="Pins each vCPU to a host CPU of its own, taken from PCPU."
+    )
     root_volume: Bytes | None = Field(
         default=None, description="Boots from a new volume of this size, which takes no local disk."
     )
@@ -133,6 +136,10 @@ class OpenStackOptions(Document):
     metadata: Entries = Field(default_factory=dict, description="Server metadata.")
     flow_classifiers: tuple[FlowClassifier, ...] = Field(
         default=(), max_length=64, description="The traffic to steer. On the chain only."
+    )
+    symmetric: bool = Field(
+        default=False,
+        description="Steers replies too, through the functions in reverse. On the chain only.",
     )
 
     @field_validator("extra_specs")
@@ -162,8 +169,16 @@ class OpenStackSettings(Document):
         description="The aggregate metadata that names a host's rack. "
         "A host without it has its zone for a rack.",
     )
+    disk_pool_key: PlaceName = Field(
+        default="disk_pool",
+        description="The aggregate metadata that names a storage pool which hosts share.",
+    )
     steering: bool = Field(
-        default=True, description="Whether to make port chains where the cloud has networking-sfc."
+        default=True, description="Whether to make port chains, which needs networking-sfc."
+    )
+    pin: Literal["zone", "trait"] = Field(
+        default="zone",
+        description="What ties a new server to its host. Only a trait keeps Nova's filters.",
     )
     ready_timeout: Duration = Field(
         default=600 * SECOND, description="How long a stack operation or a live migration may take."

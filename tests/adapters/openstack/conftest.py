@@ -10,8 +10,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from chainfit_adapters.openstack import api as api_module
-from chainfit_adapters.openstack.api import Api, open_connection
+from chainfit_adapters.openstack.client import api as api_module
+from chainfit_adapters.openstack.client.api import Api, open_connection
 
 VERSION = {"id": "v2.1", "status": "CURRENT", "min_version": "1.0", "version": "2.104"}
 

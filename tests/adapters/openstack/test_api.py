@@ -1,13 +1,15 @@
 """What the lab cannot show, from a scripted server on loopback."""
 
 import json
+from collections import defaultdict
 
 import pytest
 
 from chainfit.errors import InputError, PlatformError
-from chainfit_adapters.openstack.api import open_connection
-from chainfit_adapters.openstack.steering import Steering
-from chainfit_adapters.openstack.waiting import Overdue, wait_for
+from chainfit_adapters.openstack.client.api import Api, open_connection
+from chainfit_adapters.openstack.client.waiting import Overdue, wait_for
+from chainfit_adapters.openstack.observing.catalog import read_cloud
+from chainfit_adapters.openstack.observing.hosts import Nodes
 
 
 @pytest.mark.parametrize("style", ["things_links", "links", "next"])
@@ -56,10 +58,23 @@ def test_a_wait_outlasts_an_outage_but_not_its_deadline(cloud):
         wait_for(lambda: cloud.api.get("compute", "/y"), "y", 0)
 
 
-def test_a_cloud_without_networking_sfc_is_told_from_one_with_it(cloud):
-    lists = ([{"alias": "binding"}], [{"alias": "sfc"}, {"alias": "flow_classifier"}])
-    cloud.script = {"/extensions": [{"extensions": entries} for entries in lists]}
-    assert [Steering(cloud.api).available() for _ in lists] == [False, True]
+@pytest.mark.parametrize(
+    ("extensions", "agent", "found"),
+    [
+        ([], None, (False, "unknown")),
+        (["sfc", "flow_classifier", "agent"], "Open+vSwitch+agent", (True, "ovs")),
+        (["agent"], "OVN+Controller+agent", (False, "ovn")),
+    ],
+)
+def test_what_can_steer_is_read_even_without_glance(cloud, monkeypatch, extensions, agent, found):
+    monkeypatch.setattr(Api, "project", "p")
+    empty = {"networks": [], "flavors": [], "agents": []}
+    cloud.script = defaultdict(lambda: [empty])
+    cloud.script["/extensions"] = [{"extensions": [{"alias": alias} for alias in extensions]}]
+    cloud.script[f"/agents?agent_type={agent}&fields=id&limit=1"] = [{"agents": [{"id": "a"}]}]
+    read = read_cloud(cloud.api, Nodes({}), {})
+    assert (read.has_sfc, read.backend) == found
+    assert "Glance" in read.image_error
 
 
 @pytest.mark.parametrize(

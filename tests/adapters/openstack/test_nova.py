@@ -8,17 +8,17 @@ import pytest
 import chainfit
 from chainfit.errors import PlatformError
 from chainfit.model.openstack import OpenStackSettings
-from chainfit_adapters.openstack.hosts import Hosts
-from chainfit_adapters.openstack.observe import snapshot_of
-from chainfit_adapters.openstack.platform import Cloud, OpenStackPlatform
-from chainfit_adapters.openstack.servers import Servers
-from chainfit_adapters.openstack.template import chain_template
+from chainfit_adapters.openstack.observing.hosts import Hosts
+from chainfit_adapters.openstack.observing.servers import Servers
+from chainfit_adapters.openstack.observing.snapshot import snapshot_of
+from chainfit_adapters.openstack.rendering.stacks import chain_template
+from chainfit_adapters.openstack.steering.state import SteeringState
 from tests.adapters.openstack.placements import chain, placed
-from tests.adapters.openstack.readings import platform_running
+from tests.adapters.openstack.readings import platform_running, platform_with
 from tests.builders import settings
 
 HYPERVISORS = "/os-hypervisors/detail"
-PLACEMENT = placed(chain("a", "f"), f="h1")
+PLACEMENT = placed(chain("a", "f"), platform_with({}), f="h1")
 SERVER = "/servers/id-of-a-f-0"
 
 
@@ -34,7 +34,7 @@ def hypervisor(name):
 
 def script_hosts(cloud, **services):
     """A page of hypervisors for each host, none with a link to the next."""
-    up = {"status": "enabled", "state": "up", "zone": "az1", "forced_down": False}
+    up = {"id": "id", "status": "enabled", "state": "up", "zone": "az1", "forced_down": False}
     listed = [up | {"host": name} | fields for name, fields in services.items()]
     providers = [{"uuid": name, "root_provider_uuid": name, "generation": 1} for name in services]
     cloud.script |= {
@@ -74,8 +74,7 @@ def observed(cloud, servers, placements=(PLACEMENT,)):
     cloud.script["/servers/detail"] = [{"servers": servers}]
     stacks = [stack_of(placement) for placement in placements]
     deployed = Servers(cloud.api, 60).observed(stacks)
-    platform = OpenStackPlatform(cloud=Cloud("project", has_sfc=False, deployed=deployed))
-    return snapshot_of(read_hosts(cloud), stacks, {}, platform)
+    return snapshot_of(read_hosts(cloud), stacks, SteeringState(), platform_with(deployed))
 
 
 def planned_host(snapshot, failover):

@@ -1,23 +1,26 @@
 import pytest
 
 from chainfit.model.substrate import Host
-from chainfit_adapters.openstack.hosts import Node, Nodes
-from chainfit_adapters.openstack.observe import snapshot_of
-from chainfit_adapters.openstack.providers import Tree
+from chainfit_adapters.openstack.model.tree import Provider, Tree
+from chainfit_adapters.openstack.observing.hosts import Node, Nodes
+from chainfit_adapters.openstack.observing.snapshot import snapshot_of
+from chainfit_adapters.openstack.steering.state import SteeringState
 from tests.adapters.openstack.placements import chain, placed
 from tests.adapters.openstack.readings import platform_running
 
 PLACEMENT = placed(chain("a", "f"), f="h1")
-TAKES = PLACEMENT.instances[0].resources
+TAKES = {"VCPU": 1, "MEMORY_MB": 512, "DISK_GB": 10}
 OURS = {"id-of-a-f-0": TAKES}
 
 
 def observed(platform, **consumers):
     named = {
-        name: Node(Host(name, {"cpu": 8000}), Tree({}, {}, {}, {}, frozenset(), held))
+        name: Node(
+            Host(name, {"cpu": 8000}), Tree(name, (Provider(name, 1, {}, frozenset(), held),))
+        )
         for name, held in ({"h1": {}, "h2": {}} | consumers).items()
     }
-    return snapshot_of(Nodes(named, ()), [], {}, platform)
+    return snapshot_of(Nodes(named, ()), [], SteeringState(), platform)
 
 
 @pytest.mark.parametrize(

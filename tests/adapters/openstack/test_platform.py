@@ -2,9 +2,11 @@ import pytest
 from pydantic import ValidationError
 
 from chainfit.model.openstack import FlowClassifier, OpenStackOptions, OpenStackSettings
-from chainfit_adapters.openstack.classifiers import overlap, properties
-from chainfit_adapters.openstack.flavors import GIB, MIB, Flavor
-from chainfit_adapters.openstack.platform import Cloud, OpenStackPlatform
+from chainfit_adapters.openstack.model.cloud import Cloud, Image
+from chainfit_adapters.openstack.model.flavors import Flavor
+from chainfit_adapters.openstack.model.resources import GIB, MIB
+from chainfit_adapters.openstack.platform import OpenStackPlatform
+from chainfit_adapters.openstack.steering.classifiers import overlap, properties
 from tests.adapters.openstack.placements import chain, function
 
 FLAVORS = {
@@ -17,7 +19,8 @@ FLAVORS = {
         Flavor(1, 512, 1, 0, {"trait:CUSTOM_DPDK": "required"}, "dpdk"),
     )
 }
-LIVE = OpenStackPlatform(cloud=Cloud("project", flavors=FLAVORS))
+LIVE = OpenStackPlatform(cloud=Cloud("project", flavors=FLAVORS, has_dedicated_cpus=False))
+NFV = OpenStackPlatform(cloud=Cloud("project", flavors=FLAVORS))
 
 
 def size(platform, wanted, **asked):
@@ -41,6 +44,29 @@ def test_the_smallest_usable_named_flavor_is_charged_in_full():
     assert size(named, selecting, cpu=1000)["cpu"] == 1000
 
 
+def test_a_function_can_opt_in_or_out_of_dedicated_cpus():
+    def cpus(of_chain, own, platform=NFV):
+        wanted = chain("a", function("f", openstack={"dedicatedCpus": own}), dedicatedCpus=of_chain)
+        return {k: n for k, n in size(platform, wanted, cpu=1000).items() if k.endswith("CPU")}
+
+    assert cpus(True, None) == cpus(False, True) == {"PCPU": 1}
+    assert cpus(True, False) == cpus(None, None) == {"VCPU": 1}
+    named = OpenStackPlatform(settings=OpenStackSettings(flavors=tuple(FLAVORS)), cloud=NFV.cloud)
+    assert (cpus(True, None, named), cpus(None, None, named)) == ({"PCPU": 1}, {"VCPU": 2})
+
+
+def test_a_private_flavor_divides_into_whole_pages_on_each_numa_node():
+    image = Image("id", "active", {"hw_mem_page_size": "1GB", "hw_numa_nodes": "2"})
+    platform = OpenStackPlatform(cloud=Cloud("project", images={"vnf": [image]}))
+    taken = size(platform, chain("a", "f"), cpu=3000, memory=2 * GIB + 1)
+    assert (taken["cpu"], taken["memory"]) == (4000, 4 * GIB)
+
+
+def test_a_trait_cannot_pin_a_server_of_an_existing_flavor():
+    platform = OpenStackPlatform(settings=OpenStackSettings(pin="trait"), cloud=LIVE.cloud)
+    assert "set pin: zone" in platform.validation_error(chain("a", "f", flavor="small"))
+
+
 def test_the_fingerprint_covers_the_server_and_not_the_chain():
     def mark(wanted):
         return LIVE.fingerprint(wanted, wanted.spec.functions[0])
@@ -50,6 +76,8 @@ def test_the_fingerprint_covers_the_server_and_not_the_chain():
     assert base == mark(chain("a", function("f", openstack={"keyName": "k"}), keyName="other"))
     assert base != mark(chain("a", function("f", image="other"), keyName="k"))
     assert base != mark(chain("a", "f", keyName="k", userData="x"))
+    assert base == mark(chain("a", "f", keyName="k", dedicatedCpus=False))
+    assert base != mark(chain("a", "f", keyName="k", dedicatedCpus=True))
 
 
 @pytest.mark.parametrize(
@@ -59,13 +87,17 @@ def test_the_fingerprint_covers_the_server_and_not_the_chain():
         ({"perInstance": {"intel.com/sriov": 1}}, "no flavor can"),
         ({"openstack": {"flavor": "smal"}}, "did you mean 'small'"),
         ({"openstack": {"flavor": "pinned"}}, "dedicated CPUs"),
-        ({"openstack": {"flavor": "dpdk"}}, 'add CUSTOM_DPDK: "true" to hostSelector'),
+        ({"openstack": {"flavor": "small", "dedicatedCpus": True}}, "no flavor with hw:cpu_policy"),
+        ({"openstack": {"symmetric": True}}, "move it to the chain"),
+        ({"perInstance": {"hugepages-1Gi": "1Gi"}}, "hw:mem_page_size"),
+        ({"perInstance": {"PCPU": 1}}, "dedicatedCpus"),
+        ({"mode": "tap"}, "only through routed functions"),
         ({"openstack": {"flavor": "small", "extraSpecs": {"a": "b"}}}, "keep one of the two"),
         ({"openstack": {"securityGroups": ["ssh"]}}, "set managementNetwork"),
         ({"openstack": {"flowClassifiers": [{}]}}, "move them to the chain"),
     ],
 )
-def test_what_cannot_run_as_written_is_objected_to(fields, error):
+def test_what_cannot_run_as_written_is_refused(fields, error):
     assert error in LIVE.validation_error(chain("a", function("f", **fields)))
 
 
@@ -74,10 +106,12 @@ def test_what_only_a_cloud_can_tell_is_judged_by_the_cloud():
     assert "use --openstack" in offline.validation_error(chain("a", "f", flavor="small"))
     assert offline.validation_error(unattached) is None
     assert "set openstack.network" in LIVE.validation_error(unattached)
-    bare = OpenStackPlatform(cloud=Cloud("project", has_sfc=False, sole_network="net"))
+    bare = OpenStackPlatform(
+        settings=OpenStackSettings(steering=False), cloud=Cloud("project", sole_network="net")
+    )
     assert bare.validation_error(unattached) is None
     steering, network = bare.notes(unattached)
-    assert "steering is left out, as the cloud has no networking-sfc" in steering
+    assert "steering is left out, as the settings say so" in steering
     assert network.endswith("attaches to net")
 
 

@@ -7,10 +7,10 @@ import yaml
 import chainfit
 from chainfit.adapter import renderer
 from chainfit.model.settings import Settings
-from chainfit_adapters.openstack.stored import Owner, record_in
-from chainfit_adapters.openstack.template import chain_template
+from chainfit_adapters.openstack.model.stored import Owner, record_in
+from chainfit_adapters.openstack.rendering.stacks import chain_template
 from tests.adapters.openstack.placements import chain, function, moved, placed
-from tests.adapters.openstack.readings import platform_running
+from tests.adapters.openstack.readings import platform_running, platform_with
 from tests.builders import EXAMPLES, cluster, run_chainfit
 
 HEAT = renderer("heat", Settings())
@@ -103,14 +103,14 @@ def test_users_text_is_never_a_mapping_that_heat_evaluates():
 
 
 def test_a_migrated_server_keeps_its_definition_and_a_replaced_one_gets_another():
-    old = placed(chain("a", "f", "g"), f="h1", g="h1")
+    old = placed(chain("a", "f", "g"), platform_with({}), f="h1", g="h1")
     before = chain_template(old, HEAT.platform)
     platform = platform_running(old, hosts={"a-f-0": "h2", "a-g-0": "h2"})
-    after = chain_template(placed(old.chain, f="h2", g="h1"), platform)
+    after = chain_template(placed(old.chain, platform, f="h2", g="h1"), platform)
     kept = before.record.servers["a-f-0"].resource
-    assert after.resources[kept] == before.resources[kept]
-    assert {kept, f"{kept}.in", f"{kept}.out"} <= after.kept
-    (successor,) = after.new_servers
+    for name in (kept, f"{kept}.in", f"{kept}.out"):
+        assert after.resources[name] == before.resources[name]
+    (successor,) = after.new_servers.values()
     assert not any(name.startswith(successor.resource) for name in before.resources)
 
 

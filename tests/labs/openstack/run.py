@@ -6,8 +6,11 @@ run.py SCRIPT [ARG...]              run a console script of this venv
 
 import gc
 import importlib
+import json
+import os
 import runpy
 import sys
+import time
 from pathlib import Path
 
 from oslo_utils import netutils
@@ -24,6 +27,30 @@ def hurry_heat() -> None:
     scheduler.TaskRunner._sleep = lambda self, seconds: sleep(self, seconds and seconds / 4)
 
 
+def record_flow_rules() -> None:
+    """No agent runs, so what the OVS driver would send to one is written to a file instead.
+
+    While a file with the suffix `.fail` stands beside it, the next rule cannot be sent.
+    """
+    from networking_sfc.services.sfc.drivers.ovs.rpc import SfcAgentRpcClient
+
+    path = Path(os.environ["LAB_FLOW_RULES"])
+    failure = path.with_suffix(".fail")
+
+    def recorder(action: str):
+        def record(client, context, rule):
+            if action == "update" and failure.exists():
+                failure.unlink()
+                raise ConnectionError("the lab was asked to lose this rule")
+            with path.open("a") as file:
+                file.write(json.dumps(rule | {"action": action, "time": time.time()}) + "\n")
+
+        return record
+
+    SfcAgentRpcClient.ask_agent_to_update_flow_rules = recorder("update")
+    SfcAgentRpcClient.ask_agent_to_delete_flow_rules = recorder("delete")
+
+
 def main() -> None:
     gc.set_threshold(100_000, 20, 100)  # the collector's default pace slows these large programs
     # Nova and Neutron derive default addresses from the routing table on import.
@@ -34,6 +61,8 @@ def main() -> None:
         module, port = sys.argv[2], int(sys.argv[3])
         sys.argv = [module, *sys.argv[4:]]
         app = importlib.import_module(module).application
+        if module.startswith("neutron"):
+            record_flow_rules()
         from cheroot.wsgi import Server
 
         Server(("127.0.0.1", port), app, numthreads=16, request_queue_size=128).safe_start()

@@ -14,7 +14,7 @@ from tests.labs.openstack.cloud import HOSTS, eventually
 pytestmark = [pytest.mark.lab, pytest.mark.openstack]
 
 EXAMPLE = EXAMPLES / "openstack-web.yaml"
-CLASSES = {"cpu": ("VCPU", 1000), "memory": ("MEMORY_MB", 2**20), "disk": ("DISK_GB", 2**30)}
+CLASSES = {"memory": ("MEMORY_MB", 2**20), "disk": ("DISK_GB", 2**30)}
 
 
 def planned(lab, *arguments):
@@ -27,8 +27,9 @@ def assert_runs_as_planned(lab, instances):
     usage = {host: Counter() for host in HOSTS}
     for instance in instances:
         for resource, amount in instance["resources"].items():
-            resource_class, unit = CLASSES[resource]
-            usage[instance["host"]][resource_class] += amount / unit
+            if resource != "cpu":  # It is the sum of VCPU and PCPU.
+                resource_class, unit = CLASSES.get(resource, (resource, 1))
+                usage[instance["host"]][resource_class] += amount / unit
     assert {host: lab.usage(host) for host in HOSTS} == {h: dict(u) for h, u in usage.items()}
 
 
@@ -44,7 +45,7 @@ def test_a_function_larger_than_any_host_is_split_scaled_and_deleted(lab, tmp_pa
     lab.chainfit("apply", EXAMPLE)
     assert_runs_as_planned(lab, instances)
     assert lab.steering() == {"chainfit_web": [["web-firewall-0", "web-firewall-1"], ["web-ids-0"]]}
-    assert len(lab.listed("network", "/sfc/port_chains")[0]["flow_classifiers"]) == 1
+    assert lab.path("web") == lab.steering()["chainfit_web"]
 
     before, stacks, ids = lab.contents(), lab.stacks(), lab.ids()
     lab.chainfit("apply", EXAMPLE)
@@ -54,7 +55,7 @@ def test_a_function_larger_than_any_host_is_split_scaled_and_deleted(lab, tmp_pa
     larger["spec"]["functions"][0]["cpu"] = 18
     assert_runs_as_planned(lab, planned(lab, "apply", written(tmp_path / "web.yaml", larger)))
     assert ids.items() < lab.ids().items()
-    assert len(lab.steering()["chainfit_web"][0]) == 3
+    assert len(lab.path("web")[0]) == 3
 
     lab.chainfit("delete", "web")
     assert lab.contents() == empty
@@ -102,7 +103,7 @@ def test_a_host_filled_between_plan_and_apply_leads_to_a_new_plan(lab, adapter):
     assert any("No valid host" in line and "planning again" in line for line in lines)
     assert lab.where() == {"a-f-0": result.placements[0].instances[0].host} != {"a-f-0": first}
     left = {kind: len(lab.contents()[kind]) for kind in ("stacks", "ports", "flavors")}
-    assert left == {"stacks": 1, "ports": 2, "flavors": 2}  # one flavor is the lab's
+    assert left == {"stacks": 1, "ports": 4, "flavors": 2}  # Two ports and a flavor are the lab's.
 
 
 def test_a_killed_apply_is_counted_and_then_finished(lab, adapter, tmp_path):

@@ -3,7 +3,7 @@ import yaml
 
 from chainfit.errors import PlatformError
 from tests.adapters.openstack.placements import chain, placed
-from tests.labs.openstack.cloud import HOSTS
+from tests.labs.openstack.cloud import HOSTS, NFV_HOSTS
 
 pytestmark = [pytest.mark.lab, pytest.mark.openstack]
 
@@ -16,23 +16,22 @@ def hosts(adapter):
 
 def test_capacity_is_what_placement_would_allocate(adapter):
     found = hosts(adapter)
-    assert tuple(found) == HOSTS
-    assert found["cmp1"].capacity == {"cpu": 8000, "memory": 7680 * MIB, "disk": 1028 * GIB}
+    assert tuple(found) == HOSTS + NFV_HOSTS
+    assert found["cmp1"].capacity == {
+        "cpu": 8000,
+        "VCPU": 8,
+        "memory": 7680 * MIB,
+        "disk": 1028 * GIB,
+    }
     assert (found["cmp4"].capacity["cpu"], found["cmp4"].largest["cpu"]) == (16000, 10000)
     assert found["cmp3"].capacity["CUSTOM_MAGIC"] == 10
     assert found["cmp1"].labels["COMPUTE_NODE"] == "true"
-    assert [host.rack for host in found.values()] == ["az1"] * 4 + ["az2"]
+    assert [host.rack for host in found.values()] == ["az1"] * 4 + ["az2", "nfv", "nfv"]
 
 
 def test_aggregates_give_racks_and_labels(lab, adapter):
-    aggregate = lab.admin.compute.create_aggregate(name="row")
-    try:
-        lab.admin.compute.set_aggregate_metadata(aggregate, rack="r7", dpdk="true")
-        lab.admin.compute.add_host_to_aggregate(aggregate, "cmp2")
+    with lab.aggregate("cmp2", rack="r7", dpdk="true"):
         found = hosts(adapter)
-    finally:
-        lab.admin.compute.remove_host_from_aggregate(aggregate, "cmp2")
-        lab.admin.compute.delete_aggregate(aggregate)
     assert (found["cmp2"].rack, found["cmp2"].labels["dpdk"]) == ("r7", "true")
     assert "dpdk" not in found["cmp1"].labels
 
@@ -48,7 +47,7 @@ def test_disabled_down_and_full_hosts_are_still_counted(lab, adapter):
         (False, True),
         (True, False),
     ]
-    assert found["cmp5"].used == {"cpu": 8000, "memory": 7680 * MIB}
+    assert found["cmp5"].used == {"cpu": 8000, "VCPU": 8, "memory": 7680 * MIB}
     assert [host.name for host in found.values() if host.occupied] == ["cmp5"]
 
 
@@ -63,7 +62,7 @@ def test_a_later_reading_fetches_only_providers_that_changed(lab, adapter, reque
     assert fetched() == ({}, set())
     consumer = lab.occupy("cmp2", VCPU=3)
     everything = {f"{provider}/{part}" for part in ("allocations", "inventories", "traits")}
-    assert fetched() == ({"cpu": 3000}, everything)
+    assert fetched() == ({"cpu": 3000, "VCPU": 3}, everything)
     generation = lab.call("placement", "GET", provider)["generation"]
     lab.vacate(consumer)
     assert lab.call("placement", "GET", provider)["generation"] == generation
@@ -118,7 +117,7 @@ def test_a_member_is_told_which_right_is_missing(open_adapter):
 def test_a_token_that_is_no_longer_accepted_is_renewed(adapter):
     hosts(adapter)
     adapter._api._connection.session.auth.auth_ref._auth_token = "expired"
-    assert tuple(hosts(adapter)) == HOSTS
+    assert tuple(hosts(adapter)) == HOSTS + NFV_HOSTS
 
 
 def test_variables_stand_in_for_clouds_yaml_or_complete_it(
@@ -134,9 +133,9 @@ def test_variables_stand_in_for_clouds_yaml_or_complete_it(
         open_adapter().observe()
     assert "not-the-password" not in str(refusal.value)
     monkeypatch.setenv("OS_PASSWORD", "lab")
-    assert tuple(hosts(open_adapter())) == HOSTS
+    assert tuple(hosts(open_adapter())) == HOSTS + NFV_HOSTS
 
     (tmp_path / "clouds.yaml").write_text("clouds: {}")
     for name, value in auth.items():
         monkeypatch.setenv(f"OS_{name.upper()}", value)
-    assert tuple(hosts(open_adapter(None))) == HOSTS
+    assert tuple(hosts(open_adapter(None))) == HOSTS + NFV_HOSTS

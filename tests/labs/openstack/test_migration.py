@@ -44,9 +44,10 @@ def test_a_server_moves_across_zones_or_stays_and_heat_never_moves_it_back(
 
 
 def test_consolidation_survives_a_kill_in_mid_move_and_its_commands_work(lab, adapter):
-    placement = placed(chain("a", "f", "g"), f="cmp1", g="cmp2")
+    web = {"logicalSourcePort": "client"}
+    placement = placed(chain("a", "f", "g", flowClassifiers=[web]), f="cmp1", g="cmp2")
     adapter.apply(placement)
-    ids, stacks, hops = lab.ids(), lab.stacks(), lab.steering()
+    ids = lab.ids()
     for name in ids:
         lab.set_metadata(name, lab_migration_seconds="3")
 
@@ -55,17 +56,16 @@ def test_consolidation_survives_a_kill_in_mid_move_and_its_commands_work(lab, ad
 
     def arrived():
         snapshot = adapter.observe()
-        assert snapshot.chains[0].ready
         assert sum(usage.get("cpu", 0) for usage in snapshot.usage.values()) in (2000, 3000)
         return len({(i.host, i.hold) for i in snapshot.chains[0].instances}) == 1
 
     eventually(arrived)
     (host,) = set(lab.where().values())
-    assert (
-        json.loads(lab.chainfit("consolidate", "--apply", "-o", "json").stdout)["migrations"] == []
-    )
-    result, failures = chainfit.apply(adapter, [placement.chain])
-    assert (result.decisions[0].change, failures) == ("unchanged", {})
+    again = lab.chainfit("consolidate", "--apply", "-o", "json")
+    assert json.loads(again.stdout)["migrations"] == []
+    assert "has moved, but its traffic has not" in again.stdout + again.stderr
+    assert not chainfit.apply(adapter, [placement.chain]).failures
+    assert lab.path("a") == [["a-f-0"], ["a-g-0"]]
 
     for name in ids:
         lab.set_metadata(name, lab_migration_seconds="0")
@@ -78,6 +78,8 @@ def test_consolidation_survives_a_kill_in_mid_move_and_its_commands_work(lab, ad
             [lab.programs / program, *arguments], env=lab.environment, check=True, timeout=300
         )
     assert lab.where()[first["instance"]] == first["to"]
+    assert "Apply each moved chain again" in document["afterwards"]
+    assert not chainfit.apply(adapter, [placement.chain]).failures
     lab.chainfit("drain", host, "--apply")
     assert (lab.usage(host), lab.service(host)["status"]) == ({}, "disabled")
-    assert (lab.ids(), lab.stacks(), lab.steering()) == (ids, stacks, hops)
+    assert (lab.ids(), lab.path("a")) == (ids, [["a-f-0"], ["a-g-0"]])

@@ -1,6 +1,7 @@
 """Changes to a running chain, with the placements made by hand."""
 
 from base64 import b64decode
+from dataclasses import replace
 
 import pytest
 
@@ -12,7 +13,7 @@ from tests.labs.openstack.cloud import Killed, eventually
 
 pytestmark = [pytest.mark.lab, pytest.mark.openstack]
 
-WEB = {"protocol": "tcp", "destinationPorts": "80"}
+WEB = {"protocol": "tcp", "destinationPorts": "80", "logicalSourcePort": "client"}
 
 
 def filling(lab, host):
@@ -64,7 +65,9 @@ def test_what_is_missing_is_named_before_anything_is_created(lab, adapter, reque
     ]
     for service, path, body in quotas:
         lab.call(service, "PUT", path, body)
-    other = lab.admin.network.create_sfc_flow_classifier(name="theirs", protocol="tcp")
+    other = lab.admin.network.create_sfc_flow_classifier(
+        name="theirs", protocol="tcp", logical_source_port=lab.admin.network.find_port("origin").id
+    )
     functions = function("f", 2, image="in:absent"), "g"
     wanting = chain("a", *functions, network="nowhere", flowClassifiers=[WEB])
     try:
@@ -98,12 +101,13 @@ def test_a_change_succeeds_around_the_servers_that_stay_or_changes_nothing(lab, 
     """Neutron scrambles the order on such an update, and refuses the wider classifier."""
     adapter.apply(placed(chain("a", "f", "g", flowClassifiers=[WEB]), f="cmp1", g="cmp1"))
     ids = lab.ids()
-    wider = chain("a", "g", function("f", 2), flowClassifiers=[{"protocol": "tcp"}])
+    wider = chain("a", "g", function("f", 2), flowClassifiers=[WEB | {"destinationPorts": None}])
     assert_failure_leaves_it_whole(lab, adapter, placed(wider, g="cmp5", f="cmp2"))
 
     new = placed(wider, g="cmp1", f="cmp2")
     adapter.apply(new)
     assert lab.steering() == {"chainfit_a": [["a-g-0"], ["a-f-0"]]}
+    assert lab.path("a") == [["a-g-0"], ["a-f-0"]]
     assert [name for name, server in lab.ids().items() if server != ids[name]] == ["a-f-0"]
     assert (lab.usage("cmp1")["VCPU"], lab.usage("cmp2")["VCPU"]) == (1, 2)
     (classifier,) = lab.listed("network", "/sfc/flow_classifiers")
@@ -111,6 +115,23 @@ def test_a_change_succeeds_around_the_servers_that_stay_or_changes_nothing(lab, 
     assert classifier["destination_port_range_min"] is None
     assert port_chain["flow_classifiers"] == [classifier["id"]]
     assert adapter.observe().chains == (new,)
+
+
+def test_a_server_is_recreated_in_its_own_room_and_comes_back_if_that_fails(lab, adapter):
+    def version(cpu, **options):
+        entry = function("f", cpu, maxInstances=1, updateStrategy="recreate", openstack=options)
+        entry["hostSelector"] = {"availability_zone": "az2"}
+        return chain("a", entry, flowClassifiers=[WEB])
+
+    adapter.apply(placed(version(6), f="cmp5"))
+    assert not chainfit.apply(adapter, [version(7)]).failures
+    assert (lab.usage("cmp5")["VCPU"], lab.path("a")) == (7, [["a-f-0"]])
+
+    broken = placed(version(8, keyName="absent-key"), f="cmp5")
+    with pytest.raises(PlatformError, match="absent-key"):
+        adapter.apply(replace(broken, recreated=frozenset({"a-f-0"})))
+    assert (lab.usage("cmp5")["VCPU"], lab.path("a")) == (7, [["a-f-0"]])
+    assert [(p.chain, p.ready) for p in adapter.observe().chains] == [(version(7), True)]
 
 
 def test_drift_is_seen_and_repaired_without_harm_to_other_servers(lab, adapter):
@@ -143,7 +164,7 @@ def test_drift_is_seen_and_repaired_without_harm_to_other_servers(lab, adapter):
     kept = lab.servers()["a-f-0"]
     assert (kept["id"], kept["image"]["id"]) == (ids["a-f-0"], image.id)
     assert lab.steering() == {"chainfit_a": [["a-f-0"], ["a-g-0"]]}
-    assert len(lab.listed("network", "/ports")) == 4
+    assert len(lab.contents()["ports"]) == 4 + 2  # The lab has two of its own.
     assert adapter.observe().chains == (placement,)
 
 
@@ -190,7 +211,7 @@ def test_without_steering_options_reach_the_servers_and_a_change_is_as_safe(lab,
     assert lab.usage("cmp3") == {"VCPU": 1, "MEMORY_MB": 700, "DISK_GB": 2}
     assert lab.usage("cmp3-child") == {"CUSTOM_MAGIC": 2}
     snapshot = adapter.observe()
-    assert snapshot.usage["cmp1"] == {"cpu": 1000, "memory": 512 * 2**20, "disk": 2**30}
+    assert snapshot.usage["cmp1"] == {"cpu": 1000, "VCPU": 1, "memory": 512 * 2**20, "disk": 2**30}
     assert snapshot.usage["cmp3"]["CUSTOM_MAGIC"] == 2
     assert not any(host.used or host.occupied for host in snapshot.substrate.hosts)
     assert not lab.listed("network", "/sfc/port_pairs")
@@ -203,6 +224,7 @@ def test_without_steering_options_reach_the_servers_and_a_change_is_as_safe(lab,
 def test_the_shell_of_a_failed_stack_is_cleared_and_slow_work_is_undone(lab, open_adapter):
     adapter = open_adapter(steering=False)
     impatient = open_adapter(steering=False, readyTimeout="1ms")
+    ports = lab.contents()["ports"]
     fill, placement = filling(lab, "cmp5"), placed(chain("a", "f"), f="cmp1")
 
     def die_before_clearing_up(line):
@@ -217,7 +239,8 @@ def test_the_shell_of_a_failed_stack_is_cleared_and_slow_work_is_undone(lab, ope
     assert "chainfit_a is left over" in snapshot.warnings[0]
     with pytest.raises(PlatformError, match="did not finish"):
         impatient.apply(placement)
-    assert not (lab.stacks() or lab.servers() or lab.listed("network", "/ports"))
+    assert not (lab.stacks() or lab.servers())
+    assert lab.contents()["ports"] == ports
 
     adapter.apply(placement)
     before = lab.contents()

@@ -1,0 +1,1 @@
+"""Requests to a cloud, and waiting for it. Only this package imports the SDK."""

@@ -1,0 +1,1 @@
+"""Reading a cloud: hosts, stacks, servers and what it offers."""

@@ -1,0 +1,1 @@
+"""Heat templates, built from a placement and from the stack that runs now."""
