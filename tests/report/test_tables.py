@@ -98,6 +98,14 @@ def test_an_edit_says_what_state_and_capacity_it_loses():
     assert (step["stopsFirst"], step["losesState"]) == (True, True)
 
 
+def test_leaving_a_shared_instance_removes_nothing():
+    shared = function("dpi", shared=True)
+    snapshot = running(cluster(8), *(chain(name, shared, function("f")) for name in "xy"))
+    result = plan(snapshot, [chain("x", function("f"))])
+    assert plan_document(result)["chains"][0]["removed"] == []
+    assert " leave h0 " in text(plan_lines(result))
+
+
 def test_preempted_chains_blocked_instances_and_moves_appear_in_every_format():
     chains = [chain("batch", function("f")), chain("vpn", function("f", stateful=True))]
     result = plan(running(cluster(4, platform=SURGING), *chains), [chain("web", function("f"))])

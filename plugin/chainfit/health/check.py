@@ -13,9 +13,11 @@ from chainfit.model.chain import ChainKey
 from chainfit.model.conflicts import conflicts
 from chainfit.model.health import HEALTHY, Health
 from chainfit.model.placement import Instance, Link, Placement
-from chainfit.model.quantity import show_bandwidth
+from chainfit.model.quantity import CPU, show_bandwidth
 from chainfit.model.snapshot import Snapshot
 from chainfit.model.wording import some_of
+from chainfit.rules import limits
+from chainfit.shaping.traffic import composition_of, function_cpu, traffic_through
 
 _MOST_CAUSES = 3
 
@@ -45,11 +47,12 @@ class HealthCheck:
         # A host that is not ready forwards no more than one that is down.
         silent = [replace(host, down=True) for host in hosts if host.not_ready]
         self.network = Network((snapshot.with_hosts(silent) if silent else snapshot).substrate)
-        self.routed = {p.key: reroute(p, self.network) for p in snapshot.chains}
+        self.routed: dict[ChainKey, Placement] = {}
         """Each chain with the paths that its traffic takes now."""
         self._conflicts = conflicts(placement.chain for placement in snapshot.chains)
-        for placement in self.routed.values():
-            self.network.carry(placement.links)
+        for placement in snapshot.chains:
+            self.routed[placement.key] = reroute(placement, self.network)
+            self.network.carry(self.routed[placement.key].links)
 
     @cached_property
     def overfull(self) -> set[int]:
@@ -69,6 +72,8 @@ class HealthCheck:
         }
         cut = dict(self._cut_links(key, broken, lost))
         shortfalls = [*self._congestion(placement), *_drift(placement)]
+        if not limits.is_within_limits(placement, self.network):
+            shortfalls.append(f"its path is no longer within {limits.stated(placement.chain.spec)}")
         if key in self._conflicts:
             shortfalls.append(self._conflicts[key])
         if not (broken or cut or shortfalls):
@@ -82,7 +87,7 @@ class HealthCheck:
         needed = [i for i in placement.instances if not is_tap(placement, i)]
         if needed and not any(instance.name in working for instance in needed):
             return Health("down", f"{causes}; no way through the chain remains")
-        if not shortfalls and _only_reserve_is_lost(placement, working):
+        if not (cut or shortfalls) and _only_reserve_is_lost(placement, working):
             return Health("degraded", f"{causes}; its reserve carries all the traffic", True)
         return Health("degraded", "; ".join((causes, *_reduced(placement, working))))
 
@@ -195,4 +200,14 @@ def _reduced(placement: Placement, working: set[str]) -> list[str]:
 
 
 def _only_reserve_is_lost(placement: Placement, working: set[str]) -> bool:
-    return False
+    """Whether the chain was planned to survive, and each function still has all its CPU."""
+    spec = placement.chain.spec
+    if spec.survives == "none":
+        return False
+    inbound = traffic_through(spec, composition_of(spec, placement.stages)).inbound
+    for function in spec.functions:
+        left = [i for i in placement.instances_of(function.name) if i.name in working]
+        cpu = sum(instance.resources.get(CPU, 0) - function.own_cpu for instance in left)
+        if not left or cpu < function_cpu(spec, function, inbound[function.name]):
+            return False
+    return True

@@ -15,7 +15,7 @@ from chainfit.model.placement import Instance, Link, Placement
 def is_tap(placement: Placement, instance: Instance) -> bool:
     """Whether the instance, a balancer included, only handles copies of the traffic."""
     function = placement.chain.spec.function(instance.function)
-    return instance.role != "merger" and function.mode == "tap"
+    return instance.role != "merger" and function.is_tap
 
 
 def carrying(placement: Placement, broken: Collection[str], cut: Collection[Link]) -> set[str]:

@@ -92,7 +92,7 @@ def _failure_domains(substrate: Substrate) -> list[tuple[str, frozenset[str]]]:
 class _Analysis:
     def __init__(self, snapshot: Snapshot, settings: Settings) -> None:
         self._snapshot = snapshot
-        self._settings = settings
+        self._planner = Planner(snapshot, settings, explain=False)
         self._check = HealthCheck(snapshot)
         self._position = {key: i for i, key in enumerate(snapshot.running)}
         self._ailing = {k for k in snapshot.running if self._check.health(k).state != "healthy"}
@@ -137,8 +137,8 @@ class _Analysis:
     def _repair(self, lost: frozenset[str], keys: Iterable[ChainKey]) -> dict[ChainKey, Decision]:
         running = self._snapshot.running
         chains = [running[key].chain for key in sorted(keys, key=self._position.__getitem__)]
-        planner = Planner(_with_hosts_down(self._snapshot, lost), self._settings, explain=False)
-        decisions = planner.place_all(chains)
+        with self._planner.assuming_down(lost) as planner:
+            decisions = planner.place_all(chains)
         return {decision.chain.key: decision for decision in decisions}
 
 
@@ -159,8 +159,7 @@ def _obstacle(decision: Decision, lost: frozenset[str]) -> str:
     assert decision.placement
     if stuck := [i.name for i in decision.placement.instances if i.host in lost]:
         return f"{some_of(stuck)} would be started elsewhere only with `failover: always`"
-    passed = {place for link in decision.placement.links for place in link.path}
-    return f"its traffic would still pass {some_of(sorted(passed & lost))}" if passed & lost else ""
+    return ""
 
 
 def _severity(impact: Impact) -> tuple[int, bool, ChainKey]:
