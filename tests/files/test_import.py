@@ -126,11 +126,14 @@ def test_functions_keep_their_order_and_get_distinct_names(imported):
 
 
 def test_equal_requests_and_limits_become_guaranteed(imported):
-    limits = {"resources": {"limits": {"cpu": "1500m", "memory": "1Gi"}}}
+    limits = {"resources": {"limits": {"cpu": "2", "memory": "1Gi"}}}
     fields = imported(workload(main=limits, replicas=2)).functions[0].fields
-    assert (fields["cpu"], fields["minInstances"]) == ("3", 2)
+    assert (fields["cpu"], fields["minInstances"]) == ("4", 2)
     assert fields["kubernetes"]["guaranteed"]
     assert "limits" not in fields["kubernetes"]
+    limits["resources"]["limits"]["cpu"] = "1500m"
+    fields = imported(workload(main=limits, replicas=2)).functions[0].fields
+    assert fields["kubernetes"]["limits"] == {"cpu": "1500m", "memory": "1Gi"}
 
 
 def test_a_pod_without_requests_stays_so_and_is_marked(imported):

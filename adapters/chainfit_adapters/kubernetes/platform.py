@@ -9,12 +9,13 @@ import orjson
 from chainfit.model.chain import Function, ServiceChain, Workload
 from chainfit.model.placement import Role
 from chainfit.model.platform import HostRule, Platform
-from chainfit.model.quantity import Resources
+from chainfit.model.quantity import NOTHING, Resources
 from chainfit_adapters.kubernetes.rendering.pod import described_pod, is_guaranteed
 from chainfit_adapters.kubernetes.scheduling import validation
 from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
 from chainfit_adapters.kubernetes.scheduling.host_rules import host_rules
 from chainfit_adapters.kubernetes.scheduling.sizing import PodSizer
+from chainfit_adapters.kubernetes.scheduling.volumes import ONE_NODE
 from chainfit_adapters.kubernetes.steering.transparent import drain_timeout
 
 
@@ -30,6 +31,18 @@ class KubernetesPlatform(Platform):
         if self._is_plain(chain, workload):
             return asked
         return PodSizer(chain, workload, self.facts).size(asked)
+
+    def overhead(self, chain: ServiceChain, workload: Workload) -> Resources:
+        if self._is_plain(chain, workload):
+            return NOTHING
+        return PodSizer(chain, workload, self.facts).overhead()
+
+    def exclusive(self, chain: ServiceChain, function: Function, moving: bool) -> frozenset[str]:
+        if self._is_plain(chain, function):
+            return frozenset()
+        pod = validation.describe(chain, function, self.facts)
+        claims = pod.claims_in_mode(ONE_NODE) if moving else ()
+        return frozenset([*pod.exclusive(), *(f"the {ONE_NODE} claim {name}" for name in claims)])
 
     def max_instances(self, chain: ServiceChain, function: Function) -> int | None:
         if self._is_plain(chain, function):

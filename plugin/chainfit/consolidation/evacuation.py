@@ -7,12 +7,14 @@ import numpy as np
 
 from chainfit.cluster.network import Mask, Vector
 from chainfit.consolidation.power import PowerModel
+from chainfit.consolidation.shared_hosts import has_room_for_others, is_worth_leaving
 from chainfit.consolidation.spare import keeps_spare, restore_spare
 from chainfit.embedding.figures import link_cost
 from chainfit.model.plan import Plan
 from chainfit.model.quantity import CPU
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
+from chainfit.model.wording import some_of
 from chainfit.planner import Answer, Planner, Question
 from chainfit.rules.limits import end_points
 
@@ -39,7 +41,11 @@ class Evacuation:
         """By host, as observed and largest first. Moves do not change these lists."""
         self.received = np.zeros(len(ledger.hosts), bool)
         """The hosts that an instance has moved to. They stay, so that none moves twice."""
-        occupied = np.array([host.occupied for host in ledger.hosts], bool)
+        self._shared = np.array(
+            [self.settings.shared_hosts and is_worth_leaving(host) for host in ledger.hosts], bool
+        )
+        """Occupied hosts that count as emptied once our instances have left."""
+        occupied = np.array([host.occupied for host in ledger.hosts], bool) & ~self._shared
         self._in_use = occupied | np.array([bool(here) for here in self.residents], bool)
         self._anchored = {host for host, _ in ledger.offer_free}
         for placement in ledger.running.values():
@@ -47,14 +53,25 @@ class Evacuation:
                 self._anchored.update(end_points(placement).values())
 
     def plan(self, notes: tuple[str, ...] = ()) -> Plan:
-        ledger, plan = self.ledger, self.planner.plan_of(self.answer)
+        ledger = self.ledger
+        # A host that others still use is neither marked nor cordoned, and saves no power yet.
+        left = [host for host in self.released if self._shared[host]]
+        for host in left:
+            ledger.restore(host)
+        if left:
+            names = some_of([ledger.hosts[host].name for host in left])
+            notes = (f"left to other workloads, for a node autoscaler to remove: {names}", *notes)
+        plan = self.planner.plan_of(self.answer)
         restored = np.flatnonzero(self._released_at_start & ~ledger.released)
         # A host that was brought back and released again has nothing left to do.
         released = (
             host
             for host in self.released
-            if not self._released_at_start[host]
-            or ledger.hosts[host].schedulable > ledger.schedulable[host]
+            if not self._shared[host]
+            and (
+                not self._released_at_start[host]
+                or ledger.hosts[host].schedulable > ledger.schedulable[host]
+            )
         )
         return replace(
             plan,
@@ -81,7 +98,7 @@ class Evacuation:
         return found
 
     def _why_needed(self, host: int) -> str | None:
-        if self.ledger.hosts[host].occupied:
+        if self.ledger.hosts[host].occupied and not self._shared[host]:
             return "other workloads run there"
         if self.ledger.hosts[host].name in self._anchored:
             return "traffic enters or leaves there, or it has instances on offer"
@@ -95,7 +112,7 @@ class Evacuation:
 
     def release_idle_hosts(self) -> None:
         """Only when cordoning: merely marking a host that is idle already changes nothing."""
-        idle = self.ledger.schedulable & ~self._in_use & ~self.received
+        idle = self.ledger.schedulable & ~self._in_use & ~self.received & ~self._shared
         for host in np.flatnonzero(idle)[::-1].tolist() if self.settings.cordon else ():
             if not self._why_needed(host) and self._keeps_spare_without(host):
                 self._release(host)
@@ -157,11 +174,19 @@ class Evacuation:
     def _why_not_worth_it(self, host: int, free_before: Vector) -> str | None:
         if not self._keeps_spare_without(host):
             return "too little spare capacity would be left"
+        if not self._leaves_room_for_others(host):
+            return "the other workloads of the hosts that are left would fit nowhere"
         added = free_before - self.ledger.free(CPU)
         added[host] = -sum(resident.cpu for resident in self.residents[host])
         if added @ self.power.per_millicore > self.power.idle[host] + _ROUNDING:
             return "its instances would draw more power elsewhere"
         return None
+
+    def _leaves_room_for_others(self, host: int) -> bool:
+        staying = self.targets()
+        staying[host] = False
+        leaving = (left for left in (*self.released, host) if self._shared[left])
+        return has_room_for_others(self.ledger, leaving, staying)
 
     def _keeps_spare_without(self, host: int) -> bool:
         staying = self.ledger.open.copy()

@@ -10,7 +10,7 @@ from dataclasses import replace
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function, Workload
 from chainfit.model.change import runs_alike
-from chainfit.model.placement import Instance
+from chainfit.model.placement import Instance, without_overhead
 from chainfit.model.quantity import CPU
 from chainfit.rules import mobility
 from chainfit.rules.eligibility import may_stay_on
@@ -86,8 +86,13 @@ def can_keep(request: Request, old: Instance, node: Node, shape: Shape) -> bool:
     return (
         may_stay_on(node.workload, ledger.substrate.host_named[old.host])
         and runs_alike(old, previous, edited, ledger.platform)
-        and (old.resources == node.resources or _is_better_oversized(request, old, node))
+        and (_has_its_size(request, old, node) or _is_better_oversized(request, old, node))
     )
+
+
+def _has_its_size(request: Request, old: Instance, node: Node) -> bool:
+    """The platform's overhead is left out, since a change in that is no reason to restart."""
+    return old.requested == without_overhead(node.resources, request.overhead_of(node))
 
 
 def _is_better_oversized(request: Request, old: Instance, node: Node) -> bool:

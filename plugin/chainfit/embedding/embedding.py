@@ -52,8 +52,20 @@ class Embedding(NamedTuple):
             named.append(name)
             if node.role != "end":
                 host, size = ledger.network.names[candidate.place], candidate.resources
+                old = request.former_instance(node) if candidate.kind == "keep" else None
+                overhead = old.overhead if old else request.overhead_of(node)
                 instances.append(
-                    Instance(name, node.function, node.role, host, size, node.ordinal, load, rented)
+                    Instance(
+                        name,
+                        node.function,
+                        node.role,
+                        host,
+                        size,
+                        node.ordinal,
+                        load,
+                        rented,
+                        overhead=overhead,
+                    )
                 )
             if candidate.kind == "recreate":
                 recreated.append(name)

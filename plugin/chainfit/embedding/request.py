@@ -9,6 +9,7 @@ from chainfit.cluster.network import Mask
 from chainfit.cluster.pools import Pool
 from chainfit.model.chain import Function, ServiceChain, Workload
 from chainfit.model.placement import Instance, Placement
+from chainfit.model.quantity import Resources
 from chainfit.model.settings import Settings
 from chainfit.rules.eligibility import eligible_hosts, preferred_hosts
 from chainfit.rules.spread import Replicas, Spread
@@ -110,6 +111,12 @@ class Request:
     def _former(self) -> dict[tuple[str, str, int], Instance]:
         instances = self.previous.instances if self.previous else ()
         return {(i.function, i.role, i.ordinal): i for i in instances}
+
+    def overhead_of(self, node: Node) -> Resources:
+        """The part of the node's size that the platform adds. It may not count every resource."""
+        assert node.workload is not None
+        added = self.ledger.platform.overhead(self.chain, node.workload)
+        return {r: amount for r, amount in added.items() if r in node.resources} if added else {}
 
     def former_instance(self, node: Node) -> Instance | None:
         """The instance of `previous` that has this node's place in the chain."""

@@ -52,6 +52,13 @@ class Change:
         """The running instances that a new copy replaces."""
         return tuple(step.instance.name for step in self.of("restart", "move"))
 
+    def stopping_first(self, steps: Iterable[Step]) -> "Change":
+        """With the old copies of these steps stopping before their successors start."""
+        assert self.after is not None
+        names = self.after.recreated | {step.instance.name for step in steps}
+        marked = (step._replace(stops_first=step.instance.name in names) for step in self.steps)
+        return replace(self, after=replace(self.after, recreated=names), steps=tuple(marked))
+
     def reversed(self) -> "Change":
         """The way back. An instance that had to stop first has no more room on the way back."""
         recreated = self.after.recreated if self.after else frozenset()

@@ -19,6 +19,9 @@ class ConsolidationSettings(Document):
         False,
         description="Close emptied and idle hosts, for an autoscaler or a power tool to take.",
     )
+    shared_hosts: bool = Field(
+        False, description="Also leave hosts whose other workloads a node autoscaler could move."
+    )
     spare: Share | None = Field(
         None,
         description="The share of CPU, memory and port bandwidth to keep free on the hosts that "

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from chainfit.model.chain import ChainKey, ChainSpec, ServiceChain, Workload
-from chainfit.model.quantity import Resources
+from chainfit.model.quantity import CPU, Resources
 
 Role = Literal["function", "balancer", "merger"]
 State = Literal["ready", "starting", "waiting", "missing", "drifted"]
@@ -12,6 +12,14 @@ State = Literal["ready", "starting", "waiting", "missing", "drifted"]
 
 `drifted` runs and may stay where it is, but something else of its chain is gone or altered.
 """
+
+
+def without_overhead(size: Resources, overhead: Resources) -> Resources:
+    """Leaves out the resources that are overhead alone."""
+    if not overhead:
+        return size
+    rest = ((resource, amount - overhead.get(resource, 0)) for resource, amount in size.items())
+    return {r: amount for r, amount in rest if amount > 0 or r == CPU}
 
 
 class Instance(NamedTuple):
@@ -33,6 +41,13 @@ class Instance(NamedTuple):
     """Why the platform would not have it moved now."""
     moved_at: float | None = None
     """When chainfit last moved it, in seconds since the epoch."""
+    overhead: Resources = {}  # noqa: RUF012
+    """The part of `resources` that the platform adds by itself. Unlike the above, it is stored."""
+
+    @property
+    def requested(self) -> Resources:
+        """What must be asked of the platform for the instance to take `resources`."""
+        return without_overhead(self.resources, self.overhead)
 
     @property
     def shared(self) -> bool:

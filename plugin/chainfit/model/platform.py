@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 
 from chainfit.model.chain import Function, ServiceChain, Workload
 from chainfit.model.placement import Placement, Role
-from chainfit.model.quantity import PODS, Resources
+from chainfit.model.quantity import NOTHING, PODS, Resources
 from chainfit.model.substrate import Host
 
 _RELEASED_NAMES = {"objection": "validation_error", "remarks": "notes"}
@@ -53,6 +53,17 @@ class Platform:
     def size(self, chain: ServiceChain, workload: Workload, asked: Resources) -> Resources | None:
         """What an instance that asks for this really takes, or None if nothing is that large."""
         return asked
+
+    def overhead(self, chain: ServiceChain, workload: Workload) -> Resources:
+        """The part of `size` that the platform adds by itself, such as a sandbox's memory."""
+        return NOTHING
+
+    def exclusive(self, chain: ServiceChain, function: Function, moving: bool) -> frozenset[str]:
+        """What an old and a new copy cannot both have, as in "the static address 192.0.2.1".
+
+        `moving` is whether the two are on different hosts.
+        """
+        return frozenset()
 
     def max_instances(self, chain: ServiceChain, function: Function) -> int | None:
         """A limit of the platform's on splitting, as when a pod has a fixed address."""

@@ -4,6 +4,7 @@ Whatever a release has written must open in every later one. A change to what a 
 a new FORMAT and a migration in `read_record`.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import Field, ValidationError
@@ -24,6 +25,7 @@ class InstanceRecord(Document):
     ordinal: int = Field(0, ge=0)
     load: int | None = Field(None, ge=0)
     rented: bool = False
+    overhead: dict[str, int] = {}  # noqa: RUF012
 
 
 class LinkRecord(Document):
@@ -64,7 +66,11 @@ class PlacementRecord(Document):
 def _stored(value: Instance | Link, record: type[Document]) -> dict[str, Any]:
     fields = ((name, getattr(value, name), f.default) for name, f in record.model_fields.items())
     return {
-        name: list(item) if isinstance(item, tuple) else dict(item) if name == "resources" else item
+        name: list(item)
+        if isinstance(item, tuple)
+        else dict(item)
+        if isinstance(item, Mapping)
+        else item
         for name, item, default in fields
         if item != default
     }

@@ -15,10 +15,11 @@ from chainfit.errors import UnsafePlanError
 from chainfit.model.chain import ChainKey
 from chainfit.model.change import Change, diff
 from chainfit.model.placement import Instance, Placement
+from chainfit.model.plan import Rejection
 from chainfit.model.quantity import CPU, Resources
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
-from chainfit.rules import quota
+from chainfit.rules import exclusion, quota
 from chainfit.verifier import Verifier
 
 
@@ -93,6 +94,20 @@ class Bookings:
         before = ledger.placement(key) if key in ledger.running else None
         shared = self._shared_with_others(key, *filter(None, (before, placement)))
         return diff(before, placement, ledger.platform, shared, migrating)
+
+    def with_needed_stops(
+        self, placement: Placement, migrating: bool = False
+    ) -> Placement | Rejection:
+        """Marks the instances whose old copy must stop first, or says why that is not allowed."""
+        rules = [exclusion.without_overlap] if exclusion.applies(self.ledger, placement) else []
+        if placement.key.namespace in self.ledger.quotas:
+            rules.append(quota.within_quota)
+        for rule in rules:
+            change = rule(self.ledger, self.change_to(placement, migrating))
+            if isinstance(change, Rejection):
+                return change
+            placement = change.after or placement
+        return placement
 
     def _shared_with_others(self, key: ChainKey, *placements: Placement) -> list[Instance]:
         ledger, found = self.ledger, []

@@ -14,7 +14,7 @@ from chainfit.model.plan import Migration, Rejection
 from chainfit.model.quantity import CPU, SECOND
 from chainfit.planner.bookings import Bookings, Resident
 from chainfit.planner.move_costs import LEAVING_HOST, MoveCosts
-from chainfit.rules import capacity, eligibility, limits, mobility, quota
+from chainfit.rules import capacity, eligibility, limits, mobility
 from chainfit.rules.spread import Spread
 
 TARGETS_TRIED = 8
@@ -91,7 +91,9 @@ class Mover:
                 moved = self._rerouted(
                     placement.with_instance(instance._replace(host=host, moved_at=when))
                 )
-                allowed = self._within_quota(replace(moved, recreated=frozenset()))
+                allowed = self._bookings.with_needed_stops(
+                    replace(moved, recreated=frozenset()), migrating=True
+                )
                 if isinstance(allowed, Rejection) or not self._bookings.try_migration(allowed):
                     return None
                 after.append(allowed)
@@ -99,12 +101,6 @@ class Mover:
                 self._bookings.wake(target)
             trial.keep()
         return Migration(resident.chains[0], name, resident.instance.host, host, tuple(after))
-
-    def _within_quota(self, placement: Placement) -> Placement | Rejection:
-        if placement.key.namespace not in self._ledger.quotas:
-            return placement
-        change = quota.within_quota(self._ledger, self._bookings.change_to(placement, True))
-        return change if isinstance(change, Rejection) else change.after or placement
 
     def _rerouted(self, placement: Placement) -> Placement:
         """Over the cheapest paths, or else the quickest or shortest if those break a limit."""
@@ -122,7 +118,9 @@ class Mover:
         ledger, placement = self._ledger, self._placements(resident)[0]
         if (possible := self.possible_targets(resident, among)).any():
             elsewhere = resident.instance._replace(host=ledger.hosts[int(possible.argmax())].name)
-            allowed = self._within_quota(placement.with_instance(elsewhere))
+            allowed = self._bookings.with_needed_stops(
+                placement.with_instance(elsewhere), migrating=True
+            )
             if isinstance(allowed, Rejection):
                 return f"{allowed.reason}; {allowed.remedy}"
             return "a move would break a chain's bandwidth or limits"

@@ -16,7 +16,7 @@ from chainfit.planner.attempts import attempts
 from chainfit.planner.bookings import Bookings
 from chainfit.planner.notes import notes_on
 from chainfit.planner.rejection import plainly_impossible
-from chainfit.rules import limits, mobility, quota
+from chainfit.rules import limits, mobility
 
 Found = tuple[Placement, Proof | None]
 
@@ -113,14 +113,12 @@ class Placer:
             return Decision(request.chain, rejection=refused_by_verifier(error), change=kind)
 
     def book(self, request: Request, placement: Placement, kind: ChangeKind) -> Decision:
-        """Rejects it if a quota forbids it. Raises UnsafePlanError if the verifier does."""
+        """Rejects it if its old and new copies cannot overlap. The verifier may raise."""
         ledger, bookings = self.ledger, self.bookings
-        if placement.key.namespace in ledger.quotas:
-            change = quota.within_quota(ledger, bookings.change_to(placement))
-            if isinstance(change, Rejection):
-                return Decision(request.chain, rejection=change, change=kind)
-            assert change.after is not None
-            placement = change.after
+        allowed = bookings.with_needed_stops(placement)
+        if isinstance(allowed, Rejection):
+            return Decision(request.chain, rejection=allowed, change=kind)
+        placement = allowed
         figures = figures_of(placement, ledger)
         notes = notes_on(request, bookings.change_to(placement)) if self._explain else ()
         change = bookings.book(placement)

@@ -1,7 +1,6 @@
 """The quota rule: a namespace must have room for new copies while the old ones still run."""
 
 from collections import Counter
-from dataclasses import replace
 
 from chainfit.cluster.ledger import Ledger
 from chainfit.model.change import Change, Step
@@ -52,21 +51,14 @@ def within_quota(ledger: Ledger, change: Change) -> Change | Rejection:
     replaced = [step for step in change.of("restart", "move") if not step.instance.shared]
     for step in replaced:
         if _shortfall(ledger, change) and spec.may_recreate(step.instance.workload(spec)):
-            change = _stopping_first(change, [step])
+            change = change.stopping_first([step])
     reason = _shortfall(ledger, change)
     if reason is None:
         return change
-    if replaced and not _shortfall(ledger, _stopping_first(change, replaced)):
+    if replaced and not _shortfall(ledger, change.stopping_first(replaced)):
         remedy = "it fits with updateStrategy: recreate, which stops an instance first"
         return Rejection("quota", f"{reason} while the old copies still run", remedy)
     return Rejection("quota", reason, "raise the quota, or ask for less")
-
-
-def _stopping_first(change: Change, steps: list[Step]) -> Change:
-    assert change.after is not None
-    names = change.after.recreated | {step.instance.name for step in steps}
-    marked = (step._replace(stops_first=step.instance.name in names) for step in change.steps)
-    return replace(change, after=replace(change.after, recreated=names), steps=tuple(marked))
 
 
 def _shortfall(ledger: Ledger, change: Change) -> str | None:

@@ -7,9 +7,11 @@ import kubernetes_validate
 import pytest
 
 from chainfit import InputError, load_chains, plan
+from chainfit.consolidation import drain
 from chainfit.model.kubernetes import NETWORKS
 from chainfit.model.pod_template import BOOLEAN_FIELDS
 from chainfit_adapters.kubernetes.observing.snapshot import snapshot_from_objects
+from chainfit_adapters.kubernetes.rendering.deployment import revision_of
 from tests.adapters.kubernetes.samples import (
     HELPER,
     chain,
@@ -159,6 +161,7 @@ def test_a_claim_for_one_node_keeps_its_function_whole_and_where_it_is_mounted()
     assert allowed([*ZONED, once, user], mounting()) == ["nb"]
     assert allowed([*ZONED, claim(volumeName="pv"), user], mounting()) == ["na", "nb", "nc"]
     assert "claim data" in reason([*ZONED, once], mounting(cpu=12, maxInstances=2))
+    assert allowed([*ZONED, claim("ReadWriteOncePod"), user], mounting()) == []
     failed = node("nb", ready="Unknown")
     assert decide([ZONED[0], failed, once, user], mounting()).placement
 
@@ -272,6 +275,34 @@ def test_what_no_split_can_mend_is_refused_with_the_limit_range():
     assert "at most 1Gi memory" in reason(limited(max={"memory": "1Gi"}), hungry)
 
 
+# Overhead
+
+SANDBOX = runtime_class(overhead={"podFixed": {"cpu": "500m"}})
+SANDBOXED = function("a", 1, kubernetes=template(runtimeClassName="special"))
+
+
+def test_what_admission_adds_takes_room_but_is_not_requested():
+    assert decide([node("n1", "1499m"), SANDBOX], SANDBOXED).rejection
+    assert resources([node("n1", "1500m"), SANDBOX], SANDBOXED) == [{"requests": {"cpu": "1"}}]
+
+    defaults = limited(defaultRequest={"cpu": "200m", "memory": "1Gi"})
+    subject = function("a", 1, kubernetes=template(containers=[container("exporter")]))
+    (instance,) = decide(defaults, subject).placement.instances
+    assert instance.resources == {"cpu": 1200, "memory": 2**31}
+    assert resources(defaults, subject) == [{"requests": {"cpu": "1"}}]
+
+
+@pytest.mark.parametrize("known_at_first", [[], [SANDBOX]])
+def test_a_change_in_overhead_restarts_nothing(known_at_first):
+    objects = deployed(chain(SANDBOXED, function("b")), onto=[node("n1"), *known_at_first])
+    objects.append(runtime_class(overhead={"podFixed": {"cpu": "700m"}}))
+    assert observed(objects, complete=True).chains[0].ready
+    edited = plan(observed(objects), [chain(SANDBOXED, function("b", 1))])
+    assert edited.decisions[0].restarts == ("web-b-0",)
+    before, after = (named(made, "Deployment")["web-a-0"] for made in (objects, rendered(edited)))
+    assert revision_of(before) == revision_of(after)
+
+
 # Limits and the Guaranteed class
 
 
@@ -322,7 +353,7 @@ def test_a_function_with_whole_cpus_is_split_into_whole_cpus():
     nodes = [node(f"n{n}", "1500m") for n in range(4)]
     assert cpu_requests(nodes, guaranteed(4, maxInstances=4)) == ["1"] * 4
     assert cpu_requests(nodes, guaranteed("500m")) == ["500m"]
-    assert cpu_requests(nodes, guaranteed(3, minInstances=2)) == ["1500m"] * 2
+    assert cpu_requests(nodes, guaranteed("2500m", minInstances=2)) == ["1250m"] * 2
 
 
 @pytest.mark.parametrize(
@@ -361,7 +392,31 @@ def test_a_static_address_goes_to_one_pod_only():
     assert "192.0.2.10" in reason(ZONED, gateway(), gateway("second"))
     assert "pod edge/old has" in reason([*ZONED, foreign("old", "na", metadata=UPLINK)], gateway())
     assert decide([*ZONED, foreign("old", "na", "other", UPLINK)], gateway()).placement
-    assert decide(deployed(chain(gateway())), gateway(cpu=1)).placement
+
+
+@pytest.mark.parametrize(
+    ("subject", "others", "restart_overlaps"),
+    [
+        (function("a", kubernetes=template(UPLINK)), [], False),
+        (mounting(), [claim("ReadWriteOncePod", volumeName="pv")], False),
+        (mounting(), [claim("ReadWriteOnce", volumeName="pv")], True),
+    ],
+)
+def test_two_copies_never_hold_what_only_one_may_have(subject, others, restart_overlaps):
+    for strategy in ("surge", "recreate"):
+        stated = subject | {"updateStrategy": strategy}
+        objects = deployed(chain(stated), onto=[*ZONED, *others])
+        (instance,) = observed(objects).chains[0].instances
+        upgrade = decide(objects, stated | {"image": "new"})
+        drained = drain(observed(objects), instance.host)
+        if strategy == "recreate":
+            assert bool(upgrade.placement.recreated) != restart_overlaps
+            assert drained.migrations[0].placements[0].recreated == {instance.name}
+        else:
+            assert restart_overlaps or "recreate" in upgrade.rejection.remedy
+            assert "cannot both have" in drained.blocked[0].reason
+            failed = node(instance.host, ready="Unknown")
+            assert decide([*objects, failed], stated).change == "repaired"
 
 
 def test_networks_never_replace_a_function_s_own_annotation_in_silence():

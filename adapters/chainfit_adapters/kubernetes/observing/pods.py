@@ -17,7 +17,8 @@ from chainfit_adapters.kubernetes.scheduling.facts import (
     AddressHolder,
     ClusterFacts,
 )
-from chainfit_adapters.kubernetes.scheduling.volumes import claim_names
+from chainfit_adapters.kubernetes.scheduling.owners import Owner, owner_of_pod
+from chainfit_adapters.kubernetes.scheduling.volumes import Mount, claim_names
 
 _FINISHED = ("Succeeded", "Failed")
 
@@ -28,8 +29,7 @@ class Constraints(NamedTuple):
     anti_affinity: tuple[AntiAffinityTerm, ...]
     claims: tuple[str, ...]
     addresses: tuple[Address, ...]
-    owner: str | None
-    """On a pod of ours, the label of its chain, which is empty for a shared instance."""
+    owner: Owner | None
 
 
 class Pod(NamedTuple):
@@ -85,8 +85,7 @@ def _constraints(pod: Object) -> Constraints | None:
     addresses = tuple(static_addresses(objects.annotations_of(pod), namespace))
     if not (terms or claims or addresses):
         return None
-    owner = objects.labels_of(pod).get(objects.CHAIN, "") if objects.is_labelled(pod) else None
-    return Constraints(terms, claims, addresses, owner)
+    return Constraints(terms, claims, addresses, owner_of_pod(pod))
 
 
 def add_constraints(
@@ -102,7 +101,8 @@ def add_constraints(
     # What a pod on a failed node holds must not keep its replacement from starting.
     if not host.down:
         for claim in held.claims:
-            facts.storage.mounted_on.setdefault((namespace, claim), set()).add(host.name)
+            mount = Mount(host.name, held.owner)
+            facts.storage.mounts.setdefault((namespace, claim), set()).add(mount)
         for address in held.addresses:
             holder = AddressHolder(namespace, key[1], held.owner)
             facts.addresses.setdefault(address, set()).add(holder)

@@ -44,7 +44,7 @@ def _pod_template(steering: Steering, instance: Instance) -> Object:
     spec = placement.chain.spec
     workload = instance.workload(spec)
     template = described_pod(spec, workload)
-    set_size(template, instance.resources, is_guaranteed(spec, workload))
+    set_size(template, instance.requested, is_guaranteed(spec, workload))
     metadata = template["metadata"]
     pod = template["spec"]
     metadata["labels"] = {

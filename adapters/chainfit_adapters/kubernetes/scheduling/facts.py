@@ -11,6 +11,7 @@ from chainfit_adapters.kubernetes.requests import Amounts, amounts
 from chainfit_adapters.kubernetes.scheduling.addresses import Address
 from chainfit_adapters.kubernetes.scheduling.anti_affinity import AntiAffinityTerm
 from chainfit_adapters.kubernetes.scheduling.limit_ranges import LimitRange, read_limit_ranges
+from chainfit_adapters.kubernetes.scheduling.owners import Owner
 from chainfit_adapters.kubernetes.scheduling.quotas import read_quota
 from chainfit_adapters.kubernetes.scheduling.selectors import Selector, equalities, label_text
 from chainfit_adapters.kubernetes.scheduling.volumes import (
@@ -41,8 +42,7 @@ class PriorityClass(NamedTuple):
 class AddressHolder(NamedTuple):
     namespace: str
     pod: str
-    owner: str | None
-    """On chainfit's pods, the label of the chain, which is empty for a shared instance."""
+    owner: Owner | None
 
 
 class ExpendablePods(NamedTuple):

@@ -8,6 +8,7 @@ from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.rendering.pod import described_pod
 from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
+from chainfit_adapters.kubernetes.scheduling.owners import owner_of_function
 from chainfit_adapters.kubernetes.scheduling.selectors import (
     NODE_NAME,
     NodeRule,
@@ -32,8 +33,11 @@ def host_rules(chain: ServiceChain, workload: Workload, facts: ClusterFacts) -> 
     if selector := facts.namespace_node_selectors.get(namespace):
         yield NodeRule((selector,), f"its namespace allows only {described((selector,))}")
     named = (facts.storage.claims.get((namespace, name)) for name in claim_names(pod))
+    replaced = None
+    if isinstance(workload, Function) and workload.min_instances == 1:
+        replaced = owner_of_function(chain, workload)
     for claim in (*filter(None, named), *ephemeral_claims(pod)):
-        yield from facts.storage.rules(namespace, claim)
+        yield from facts.storage.rules(namespace, claim, replaced)
     if facts.anti_affinity:
         variants = list(_pod_labels(chain, workload, template))
         namespace_labels = facts.labels_of_namespace(namespace)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from copy import deepcopy
 
 from chainfit.model.chain import Function, ServiceChain, Workload
+from chainfit.model.placement import without_overhead
 from chainfit.model.quantity import CPU, HOST_PORT, LARGEST, PODS, Resources
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.rendering.pod import (
@@ -37,11 +38,17 @@ class PodSizer:
         rendered = self._rendered_size(asked)
         if self._ranges and next(self._violations(rendered), None):
             return None
-        add(rendered, self._implied_host_ports())
+        add(rendered, self.overhead())
         return rendered
 
     def overhead(self) -> Amounts:
-        """What the pod takes that its manifest does not request."""
+        """What the pod takes that its manifest does not request.
+
+        The chains of a shared instance each keep a record of it and might disagree, so its
+        overhead counts only once its pod exists.
+        """
+        if isinstance(self._workload, Function) and self._workload.shared:
+            return {}
         pod = self._template["spec"]
         total = self._implied_host_ports()
         if runtime := self._facts.runtime_classes.get(str(pod.get("runtimeClassName"))):
@@ -73,9 +80,8 @@ class PodSizer:
 
     def quota_usage(self, size: Resources) -> Resources:
         """Quotas count a pod as it is once admitted."""
-        usage = {**size, PODS: 1, **limits_usage(self._admitted(size))}
-        add(usage, self.overhead())
-        return usage
+        admitted = self._admitted(without_overhead(size, self.overhead()))
+        return {**size, PODS: 1, **limits_usage(admitted)}
 
     def _smallest(self) -> Amounts:
         return {**self._workload.per_instance, CPU: 0 if self._workload.cpu == 0 else 1}
@@ -114,14 +120,11 @@ class PodSizer:
         return limit_ranges.violations(self._admitted(rendered), self._ranges)
 
     def _has_dedicated_cores(self) -> bool:
-        """Whether the kubelet's CPU manager would pin the function at its fewest instances.
-
-        It pins only guaranteed containers with whole CPUs, so a split must not make fractions.
-        """
+        """The kubelet pins only guaranteed containers with whole CPUs, which a split keeps."""
         function = self._workload
         if not (self._guaranteed and isinstance(function, Function) and function.cpu):
             return False
-        return function.cpu % (function.min_instances * CORE) == 0
+        return function.cpu % CORE == 0 and not function.cpu_sizes
 
     def _implied_host_ports(self) -> Amounts:
         """A pod in the node's network binds the ports it listens on, stated in its spec or not."""

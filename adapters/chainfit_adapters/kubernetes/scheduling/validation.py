@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from chainfit.model.chain import Function, ServiceChain, Workload
-from chainfit.model.names import short_name
 from chainfit.model.quantity import (
     CPU,
     DISK,
@@ -25,6 +24,7 @@ from chainfit_adapters.kubernetes.rendering.pod import (
 from chainfit_adapters.kubernetes.requests import amounts
 from chainfit_adapters.kubernetes.scheduling.addresses import Address, static_addresses
 from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
+from chainfit_adapters.kubernetes.scheduling.owners import owner_of_function
 from chainfit_adapters.kubernetes.scheduling.sizing import PodSizer
 from chainfit_adapters.kubernetes.scheduling.volumes import ONE_NODE, ONE_POD, claim_names
 from chainfit_adapters.kubernetes.steering.transparent import pod_fault
@@ -149,12 +149,12 @@ def _resource_errors(pod: PodDescription) -> Iterator[str]:
 
 
 def _addresses_in_use(pod: PodDescription) -> Iterator[str]:
-    own = {short_name(pod.chain.key.name)}
-    if isinstance(pod.workload, Function) and pod.workload.shared:
-        own.add("")
+    if not isinstance(pod.workload, Function):
+        return
+    own = owner_of_function(pod.chain, pod.workload)
     for address in pod.addresses():
         holders = pod.facts.addresses.get(address, set())
-        if holders and not any(h.namespace == pod.namespace and h.owner in own for h in holders):
+        if holders and not any(h.namespace == pod.namespace and h.owner == own for h in holders):
             holder = min(f"{entry.namespace}/{entry.pod}" for entry in holders)
             yield f"{pod.name} needs the address {address}, which the pod {holder} has"
 
@@ -164,8 +164,9 @@ def notes(chain: ServiceChain, facts: ClusterFacts) -> Iterator[str]:
         yield from _unseen_objects(pod)
         yield from _guarantee_notes(pod)
         yield from _limit_notes(pod)
-        for thing in pod.exclusive()[:1]:
-            yield f"{pod.name} has {thing}, which its old and its new pod both want during a change"
+        shared = isinstance(pod.workload, Function) and pod.workload.shared
+        if shared and pod.template["spec"].get("hostNetwork") is True:
+            yield f"{pod.name} is shared, so only the ports that it names count on its node"
         if pod.fewest_pods > 1:
             for claim in pod.claims_in_mode(ONE_NODE):
                 yield f"only one node can mount the claim {claim}, which all of {pod.name} needs"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from chainfit.model.quantity import kubernetes_amount
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import Object
+from chainfit_adapters.kubernetes.scheduling.owners import Owner
 from chainfit_adapters.kubernetes.scheduling.selectors import (
     NODE_NAME,
     NodeRule,
@@ -50,6 +51,11 @@ class Claim(NamedTuple):
     def exclusive_to(self) -> str | None:
         """ONE_POD or ONE_NODE, if only one of them can mount it at a time."""
         return next((mode for mode in (ONE_POD, ONE_NODE) if self.access_modes == {mode}), None)
+
+
+class Mount(NamedTuple):
+    node: str
+    owner: Owner | None
 
 
 class Volume(NamedTuple):
@@ -134,10 +140,11 @@ class Storage:
     """By namespace and name."""
     volumes: dict[str, Volume] = field(default_factory=dict)
     classes: dict[str, StorageClass] = field(default_factory=dict)
-    mounted_on: dict[tuple[str, str], set[str]] = field(default_factory=dict)
-    """The working nodes on which pods use each claim."""
+    mounts: dict[tuple[str, str], set[Mount]] = field(default_factory=dict)
+    """The pods on working nodes that use each claim."""
 
-    def rules(self, namespace: str, claim: Claim) -> Iterator[NodeRule]:
+    def rules(self, namespace: str, claim: Claim, replaced: Owner | None) -> Iterator[NodeRule]:
+        """The pod of `replaced` can stop to make way, so its hold on the claim does not count."""
         whose = f"the volume of its claim {claim.name}"
         if volume := self.volumes.get(claim.volume):
             if volume.affinity != _ANYWHERE:
@@ -149,9 +156,11 @@ class Storage:
         elif not claim.volume and () not in (terms := self._nodes_that_could_bind(claim)):
             where = f"only with {described(terms)}" if terms else "nowhere"
             yield NodeRule(terms, f"{whose} can be had {where}")
-        if claim.exclusive_to and (nodes := self.mounted_on.get((namespace, claim.name))):
+        mounts = self.mounts.get((namespace, claim.name), ())
+        nodes = {mount.node for mount in mounts if replaced is None or mount.owner != replaced}
+        if claim.exclusive_to and nodes:
             reason = f"its claim {claim.name} is {claim.exclusive_to} and in use on {min(nodes)}"
-            yield _only_on(nodes, reason)
+            yield _only_on(nodes if claim.exclusive_to == ONE_NODE else set(), reason)
 
     def _nodes_that_could_bind(self, claim: Claim) -> tuple[Selector, ...]:
         """The nodes that reach a free volume which suits the claim, or can have one made."""

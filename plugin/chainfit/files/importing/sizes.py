@@ -49,7 +49,8 @@ def take_sizes(pod: Data, replicas: int) -> Sizes:
             requests[resource] = max(requests.get(resource, 0), amount - beside(resource))
         limits = _limits(pod) | limits
         sizes.left_out.append("the resources of the whole pod are given to its own container")
-    elif all(map(_is_guaranteed, (main, *others, *init_containers))):
+    elif all(map(_is_guaranteed, (main, *others, *init_containers))) and not requests[CPU] % 1000:
+        # With a fraction of a CPU, limits say the same without rounding the replicas up.
         sizes.options["guaranteed"] = True
         del limits[CPU], limits[MEMORY]
     for container in init_containers:
