@@ -1,5 +1,6 @@
 import pytest
 
+from chainfit.planner import plan
 from chainfit_adapters.kubernetes.objects import timestamp
 from chainfit_adapters.kubernetes.observing.refusals import refusal_of
 from tests.adapters.kubernetes.samples import chain, deployed, function, named, node, observed
@@ -79,3 +80,13 @@ def test_a_quota_is_read_in_the_planners_units():
 @pytest.mark.parametrize(("scope", "binds"), [("NotTerminating", True), ("BestEffort", False)])
 def test_a_quota_for_other_pods_is_left_out(scope, binds):
     assert bool(observed([quota({"pods": "0"}, scopes=[scope])]).quotas) == binds
+
+
+@pytest.mark.parametrize(("cpu", "fits"), [("2", True), ("2001m", False)])
+@pytest.mark.parametrize("key", ["requests.cpu", "limits.cpu"])
+def test_plans_keep_within_a_quota(key, cpu, fits):
+    options = {"guaranteed": True}
+    subject = chain(function("a", cpu, perInstance={"memory": "1Gi"}, kubernetes=options))
+    (decision,) = plan(observed([node("n1"), quota({key: "2"})]), [subject]).decisions
+    assert bool(decision.placement) == fits
+    assert fits or "team" in decision.rejection.reason
