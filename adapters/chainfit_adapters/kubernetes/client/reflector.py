@@ -56,15 +56,19 @@ class Reflector(Generic[T]):
         changed: Callable[[T | None, T | None], None],
         **selectors: str,
     ) -> None:
-        self._api, self._kinds, self._selectors = api, kinds, selectors
-        self._digest, self._changed = digest, changed
+        self._api = api
+        self._kinds = kinds
+        self._selectors = selectors
+        self._digest = digest
+        self._changed = changed
         self.kind = kinds[0]
         self._state = threading.Condition()
         self._entries: dict[Key, _Entry[T]] = {}
         self._ahead: dict[Key, _Write[T]] = {}
+        """Our own writes that the watch has not brought yet."""
         self._version = 0
         self._round = 0
-        """Each has its own thread. A thread of a former round changes nothing and ends."""
+        """Counts restarts. The thread of an earlier round changes nothing, and ends."""
         self._current = False
         self._failure: Exception | None = None
 
@@ -76,7 +80,8 @@ class Reflector(Generic[T]):
     def stop(self) -> None:
         with self._state:
             self._round += 1
-            self._current, self._failure = False, None
+            self._current = False
+            self._failure = None
 
     def values(self, patience: float) -> dict[Key, T]:
         """Waits for a list that is under way. Raises PlatformError rather than answer stale."""
@@ -104,9 +109,11 @@ class Reflector(Generic[T]):
         """`item` is the server's answer to a write, or the object that was deleted."""
         entry = _Entry(item["metadata"].get("uid", ""), None) if deleted else self._entry(item)
         with self._state:
-            key, version = key_of(item), _version(item)
+            key = key_of(item)
+            version = _version(item)
             newest = self._ahead[key].version if key in self._ahead else 0
-            if deleted or version >= newest:  # the answers to two threads can cross
+            # The answers to two threads can arrive out of order.
+            if deleted or version >= newest:
                 self._ahead[key] = _Write(max(version, newest), entry, deleted, time.monotonic())
             self._forget_caught_up()
 
@@ -135,7 +142,8 @@ class Reflector(Generic[T]):
                 while round_ == self._round:
                     self._watch(round_)
                     failures = 0
-            except Exception as error:  # whatever it is, the copy is no longer current
+            except Exception as error:
+                # After any error, expected or not, the copy is no longer current.
                 failures = 1 if time.monotonic() - began > _LONGEST_PAUSE else failures + 1
                 self._pause_after(error, failures, round_)
 
@@ -145,13 +153,14 @@ class Reflector(Generic[T]):
             if round_ != self._round:
                 return
             known = error if isinstance(error, ChainfitError) else PlatformError(repr(error))
-            self._current, self._failure = False, None if expired else known
+            self._current = False
+            self._failure = None if expired else known
             self._state.notify_all()
         if not expired:
             time.sleep(backoff(failures, getattr(error, "retry_after", None), _LONGEST_PAUSE))
 
     def _pages(self) -> Iterator[Object]:
-        """Of the first version of the kind that the server has."""
+        """Lists the first of the kind's API versions that the server has."""
         for kind in self._kinds:
             try:
                 for page in self._api.pages(kind, **self._selectors):
@@ -163,25 +172,30 @@ class Reflector(Generic[T]):
                     raise
 
     def _list(self, round_: int) -> None:
-        began, entries, version = time.monotonic(), dict[Key, _Entry[T]](), 0
+        began = time.monotonic()
+        entries: dict[Key, _Entry[T]] = {}
+        version = 0
         for page in self._pages():
             entries |= {key_of(item): self._entry(item) for item in page["items"] or ()}
             version = _version(page)
         with self._state:
             if round_ != self._round:
                 return
-            self._entries, self._version = entries, version
+            self._entries = entries
+            self._version = version
             self._ahead = {key: write for key, write in self._ahead.items() if write.at >= began}
             self._forget_caught_up()
             self._changed(None, None)
-            self._current, self._failure = True, None
+            self._current = True
+            self._failure = None
             self._state.notify_all()
 
     def _watch(self, round_: int) -> None:
         seconds = math.ceil(self._api.timeout * random.uniform(0.7, 1))
         began = time.monotonic()
         for event in self._api.watch(self.kind, str(self._version), seconds, **self._selectors):
-            item, kind = event["object"], event["type"]
+            item = event["object"]
+            kind = event["type"]
             entry = self._entry(item) if kind in ("ADDED", "MODIFIED") else None
             with self._state:
                 if round_ != self._round:
@@ -199,7 +213,9 @@ class Reflector(Generic[T]):
         if entry:
             self._entries[key] = entry
             if is_terminating(item) and key in self._ahead and self._ahead[key].deleted:
-                del self._ahead[key]  # a finalizer keeps it, and that must show
-        old, new = (e.value if e else None for e in (before, entry))
+                # A finalizer keeps the object that we deleted, so readers must see it again.
+                del self._ahead[key]
+        old = before.value if before else None
+        new = entry.value if entry else None
         if old != new:
             self._changed(old, new)
