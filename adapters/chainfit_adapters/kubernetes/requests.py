@@ -104,3 +104,15 @@ def pod_requests(spec: Object, status: Object | None = None) -> Amounts:
         add(total, amounts(overhead))
     total |= _host_ports(running_containers(spec), spec.get("hostNetwork") is True)
     return {name: amount for name, amount in total.items() if amount}
+
+
+def pod_limits(spec: Object) -> Amounts:
+    """Limits add up over a pod's containers by the same formula as requests."""
+
+    def by_limits(container: Object) -> Object:
+        return container | {
+            "resources": {"limits": (container.get("resources") or {}).get("limits")}
+        }
+
+    groups = ("containers", "initContainers")
+    return pod_requests({group: list(map(by_limits, spec.get(group) or ())) for group in groups})

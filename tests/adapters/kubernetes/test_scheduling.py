@@ -291,6 +291,10 @@ def test_what_admission_adds_takes_room_but_is_not_requested():
     assert instance.resources == {"cpu": 1200, "memory": 2**31}
     assert resources(defaults, subject) == [{"requests": {"cpu": "1"}}]
 
+    subject = function("a", "100m", kubernetes=template(initContainers=[container("setup")]))
+    (instance,) = decide(defaults, subject).placement.instances
+    assert instance.resources == {"cpu": 200, "memory": 2**30}
+
 
 @pytest.mark.parametrize("known_at_first", [[], [SANDBOX]])
 def test_a_change_in_overhead_restarts_nothing(known_at_first):

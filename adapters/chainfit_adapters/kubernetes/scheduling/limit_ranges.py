@@ -8,7 +8,7 @@ from typing import NamedTuple
 from chainfit.model.quantity import CPU, Resources, kubernetes_amount, show_amount
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.rendering.pod import quantities
-from chainfit_adapters.kubernetes.requests import Amounts, amounts, pod_requests
+from chainfit_adapters.kubernetes.requests import Amounts, amounts, pod_limits, pod_requests
 
 
 class LimitRange(NamedTuple):
@@ -100,18 +100,7 @@ def violations(pod: Object, ranges: Sequence[LimitRange]) -> Iterator[str]:
                 limits = _stated(container, "limits")
                 yield from _check(entry, f"the container {container['name']}", requests, limits)
         else:
-            yield from _check(entry, "the pod", pod_requests(pod), _pod_limits(pod))
-
-
-def _pod_limits(pod: Object) -> Amounts:
-    """Limits add up over a pod's containers by the same formula as requests."""
-    fields = (field for field in ("containers", "initContainers") if pod.get(field))
-    return pod_requests(
-        {
-            field: [c | {"resources": {"limits": c["resources"]["limits"]}} for c in pod[field]]
-            for field in fields
-        }
-    )
+            yield from _check(entry, "the pod", pod_requests(pod), pod_limits(pod))
 
 
 def _check(entry: LimitRange, what: str, requests: Resources, limits: Resources) -> Iterator[str]:

@@ -3,7 +3,7 @@
 from chainfit.model.quantity import CPU, DISK, EPHEMERAL_STORAGE, MEMORY, PODS, Resources
 from chainfit.model.snapshot import Quota
 from chainfit_adapters.kubernetes.objects import Object, name_of
-from chainfit_adapters.kubernetes.requests import Amounts, amounts, pod_requests
+from chainfit_adapters.kubernetes.requests import Amounts, amounts, pod_limits
 
 _LIMITS = "limits."
 _LIMITED = (CPU, MEMORY, DISK)
@@ -41,10 +41,4 @@ def _resource_of(key: str) -> str | None:
 
 def limits_usage(pod: Object) -> Resources:
     """What a pod with this spec counts against the `limits.` keys of a quota."""
-
-    def by_limits(container: Object) -> Object:
-        return container | {"resources": {"limits": container.get("resources", {}).get("limits")}}
-
-    parts = ("containers", "initContainers")
-    total = pod_requests({part: list(map(by_limits, pod.get(part) or ())) for part in parts})
-    return {_LIMITS + name: amount for name, amount in total.items() if name in _LIMITED}
+    return {_LIMITS + name: amount for name, amount in pod_limits(pod).items() if name in _LIMITED}

@@ -53,11 +53,7 @@ class PodSizer:
         total = self._implied_host_ports()
         if runtime := self._facts.runtime_classes.get(str(pod.get("runtimeClassName"))):
             add(total, runtime.overhead)
-        if self._ranges:
-            running = {"containers": running_containers(self._requesting(self._smallest()))}
-            stated = pod_requests(running)
-            admitted = pod_requests(limit_ranges.with_defaults(running, self._ranges))
-            add(total, {r: n - stated.get(r, 0) for r, n in admitted.items()})
+        add(total, self._default_requests())
         return {resource: amount for resource, amount in total.items() if amount}
 
     def refusal(self, asked: Resources) -> str | None:
@@ -102,19 +98,32 @@ class PodSizer:
         if self._has_dedicated_cores():
             own[CPU] = -(-own[CPU] // CORE) * CORE
         pod = self._requesting(own)
+        rendered = {CPU: 0} | pod_requests(pod)
         if self._ranges and pod.get("initContainers"):
             # The defaults of an init container may make it the largest part of the pod.
-            defaulted = limit_ranges.with_defaults(pod, self._ranges)["initContainers"]
-            pod["initContainers"] = [
-                stated if stated.get("restartPolicy") == "Always" else admitted
-                for stated, admitted in zip(pod["initContainers"], defaulted, strict=True)
-            ]
-        return {CPU: 0} | pod_requests(pod)
+            peak = pod_requests(limit_ranges.with_defaults(pod, self._ranges))
+            for resource, amount in without_overhead(peak, self._default_requests()).items():
+                rendered[resource] = max(rendered.get(resource, 0), amount)
+        return rendered
 
-    def _admitted(self, rendered: Resources) -> Object:
+    def _default_requests(self) -> Amounts:
+        """What LimitRanges give to the running containers that state no request."""
+        if not self._ranges:
+            return {}
+        pod = self._sized(pod_requests(self._requesting(self._smallest())))
+        running = {"containers": running_containers(pod)}
+        stated = pod_requests(running)
+        admitted = pod_requests(limit_ranges.with_defaults(running, self._ranges))
+        return {resource: amount - stated.get(resource, 0) for resource, amount in admitted.items()}
+
+    def _sized(self, rendered: Resources) -> Object:
         template = deepcopy(self._template)
         set_size(template, rendered, self._guaranteed)
-        return limit_ranges.with_defaults(template["spec"], self._ranges)
+        pod: Object = template["spec"]
+        return pod
+
+    def _admitted(self, rendered: Resources) -> Object:
+        return limit_ranges.with_defaults(self._sized(rendered), self._ranges)
 
     def _violations(self, rendered: Resources) -> Iterator[str]:
         return limit_ranges.violations(self._admitted(rendered), self._ranges)
