@@ -37,6 +37,8 @@ def _option_errors(chain: ServiceChain, function: Function, sizing: Sizing) -> I
 
 
 def _resource_errors(function: Function) -> Iterator[str]:
+    if any(size % 1000 for size in function.cpu_sizes):
+        yield "has cpuSizes that are not whole, but a server has whole vCPUs"
     for resource in function.per_instance:
         if resource.startswith(HUGE_PAGES):
             yield (

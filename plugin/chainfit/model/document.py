@@ -167,7 +167,8 @@ _MISNAMED = {
 
 def _resource_name(raw: Any) -> str:
     name = str(raw)
-    if (meant := _MISNAMED.get(name.lower(), name)) != name:
+    # VCPU is the name of shared CPUs in a cloud that also has dedicated ones.
+    if name != "VCPU" and (meant := _MISNAMED.get(name.lower(), name)) != name:
         raise ValueError(f"unknown resource {name!r}; did you mean {meant!r}?")
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_./:-]{0,316}", name):
         raise ValueError("not a resource name; write it like memory or example.com/device")

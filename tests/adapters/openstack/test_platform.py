@@ -8,6 +8,7 @@ from chainfit_adapters.openstack.model.resources import GIB, MIB
 from chainfit_adapters.openstack.platform import OpenStackPlatform
 from chainfit_adapters.openstack.steering.classifiers import overlap, properties
 from tests.adapters.openstack.placements import chain, function
+from tests.builders import cluster, decide
 
 FLAVORS = {
     flavor.name: flavor
@@ -62,6 +63,17 @@ def test_a_private_flavor_divides_into_whole_pages_on_each_numa_node():
     assert (taken["cpu"], taken["memory"]) == (4000, 4 * GIB)
 
 
+def test_cpu_sizes_and_the_cpu_of_each_instance_choose_the_flavor():
+    named = OpenStackPlatform(settings=OpenStackSettings(flavors=tuple(FLAVORS)), cloud=LIVE.cloud)
+
+    def vcpus(platform, **fields):
+        decision = decide(cluster(16, platform=platform), chain("a", function("f", 1, **fields)))
+        return [i.resources["cpu"] // 1000 for i in decision.placement.instances]
+
+    assert vcpus(named, cpuSizes=[1, 4]) == [4]  # The flavor of 2 would be smaller.
+    assert vcpus(LIVE, perInstance={"cpu": "1500m"}) == [3]
+
+
 def test_a_trait_cannot_pin_a_server_of_an_existing_flavor():
     platform = OpenStackPlatform(settings=OpenStackSettings(pin="trait"), cloud=LIVE.cloud)
     assert "set pin: zone" in platform.validation_error(chain("a", "f", flavor="small"))
@@ -91,6 +103,7 @@ def test_the_fingerprint_covers_the_server_and_not_the_chain():
         ({"openstack": {"symmetric": True}}, "move it to the chain"),
         ({"perInstance": {"hugepages-1Gi": "1Gi"}}, "hw:mem_page_size"),
         ({"perInstance": {"PCPU": 1}}, "dedicatedCpus"),
+        ({"cpuSizes": ["1500m"]}, "whole vCPUs"),
         ({"mode": "tap"}, "only through routed functions"),
         ({"openstack": {"flavor": "small", "extraSpecs": {"a": "b"}}}, "keep one of the two"),
         ({"openstack": {"securityGroups": ["ssh"]}}, "set managementNetwork"),

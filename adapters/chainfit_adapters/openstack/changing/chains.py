@@ -100,7 +100,10 @@ class Deployer:
     def _catch_up(self, owner: Owner, progress: Progress) -> bool:
         """Finishes what others left undone. Returns whether that was a stack operation."""
         interrupted = self.writer.settle(owner, progress)
-        self.writer.follow_servers(owner, progress)
+        try:
+            self.writer.follow_servers(owner, progress)
+        except PlatformError as error:  # The change may replace the very server that stops this.
+            progress(f"steering could not follow a server that has moved: {error}")
         return interrupted
 
     def _apply_shared(

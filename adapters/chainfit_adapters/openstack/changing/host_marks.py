@@ -35,26 +35,29 @@ class HostMarks:
         self._hosts = hosts
 
     def release(self, host: str, cordon: bool) -> None:
-        service, provider = self._hosts.locate(host)
+        service, provider = self._locate(host)
         if service.enabled and cordon:
             self._disable(service, RELEASED_REASON)
         elif service.enabled:
             set_trait(self._api, provider, RELEASED_TRAIT, True)
 
     def restore(self, host: str) -> None:
-        service, provider = self._hosts.locate(host)
+        service, provider = self._locate(host)
         set_trait(self._api, provider, RELEASED_TRAIT, False)
         if service.released:
             self._enable(service)
 
     def set_maintenance(self, host: str, closed: bool) -> None:
-        service, provider = self._hosts.locate(host)
+        service, provider = self._locate(host)
         if closed:
             if service.enabled or service.released:
                 self._disable(service, service.reason_for_draining(time.time()))
             set_trait(self._api, provider, RELEASED_TRAIT, False)
         elif service.drained:
             self._enable(service)
+
+    def _locate(self, host: str) -> tuple[Service, str]:
+        return self._hosts.service_of(host), self._hosts.root_providers([host])[host]
 
     def _disable(self, service: Service, reason: str) -> None:
         change = {"status": "disabled", "disabled_reason": reason}

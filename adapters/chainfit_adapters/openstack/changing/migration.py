@@ -50,7 +50,8 @@ class Migrator:
             self._writer.follow_servers(owner, progress)
         except PlatformError as error:
             raise PlatformError(
-                f"{name} has moved to {migration.target}, but its traffic has not: {error}"
+                f"{name} has moved to {migration.target}, but its traffic has not; "
+                f"apply its chain again: {error}"
             ) from None
 
     def _move(self, server_id: str, migration: Migration, progress: Progress) -> None:

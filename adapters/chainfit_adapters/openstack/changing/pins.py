@@ -6,7 +6,7 @@ from contextlib import suppress
 from chainfit_adapters.openstack.changing.host_marks import set_trait
 from chainfit_adapters.openstack.client.api import Api
 from chainfit_adapters.openstack.model.deployed import Deployed
-from chainfit_adapters.openstack.model.pins import pin_of, pin_prefix
+from chainfit_adapters.openstack.model.pins import pin_prefix, pinned_servers
 from chainfit_adapters.openstack.model.stored import Owner
 from chainfit_adapters.openstack.observing.hosts import Hosts
 from chainfit_adapters.transfer import ApiError
@@ -19,14 +19,14 @@ class Pins:
 
     def add(self, trait: str, host: str) -> None:
         """For a migration: the server's present host keeps the trait until `tidy`."""
-        set_trait(self._api, self._provider(host), trait, True)
+        set_trait(self._api, self._hosts.root_providers([host])[host], trait, True)
 
     def place(self, hosts: Mapping[str, str]) -> None:
         """Puts each of these traits on the given host, and takes it off all others."""
+        providers = self._hosts.root_providers(hosts.values()) if hosts else {}
         for trait, host in hosts.items():
-            provider = self._provider(host)
-            set_trait(self._api, provider, trait, True)
-            self._remove(trait, but_from=provider)
+            set_trait(self._api, providers[host], trait, True)
+            self._remove(trait, but_from=providers[host])
 
     def tidy(self, owner: Owner, running: Deployed | None) -> None:
         """Leaves only the traits of the stack's servers, each where its server is."""
@@ -34,11 +34,7 @@ class Pins:
         existing = self._api.get("placement", "/traits", name=f"startswith:{prefix}")["traits"]
         if not existing or (running and running.stack.busy):
             return
-        wanted = {}
-        for name, stored in running.record.servers.items() if running else ():
-            assert running is not None
-            if trait := pin_of(running.stack.definitions, stored.resource):
-                wanted[trait] = running.servers.get(name)
+        wanted = pinned_servers(running) if running else {}
         for trait in set(existing) - wanted.keys():
             self._remove(trait)
             with suppress(ApiError):  # A trait that no host has does no harm.
@@ -50,6 +46,3 @@ class Pins:
         for provider in found["resource_providers"]:
             if provider["uuid"] != but_from:
                 set_trait(self._api, provider["uuid"], trait, False)
-
-    def _provider(self, host: str) -> str:
-        return self._hosts.locate(host)[1]

@@ -12,7 +12,7 @@ from chainfit_adapters.openstack.changing.heat import Heat, StackFailedError
 from chainfit_adapters.openstack.changing.pins import Pins
 from chainfit_adapters.openstack.model import hot
 from chainfit_adapters.openstack.model.deployed import Deployed, Stack
-from chainfit_adapters.openstack.model.pins import pin_of
+from chainfit_adapters.openstack.model.pins import pin_of, pinned_servers
 from chainfit_adapters.openstack.model.stored import Owner, shared_owners
 from chainfit_adapters.openstack.observing.servers import Servers
 from chainfit_adapters.openstack.observing.stacks import Stacks, stacks_of
@@ -64,7 +64,7 @@ class StackWriter:
             else:
                 self._update(template, running, progress)
         finally:
-            if pins or (running and _has_pins(running)):
+            if pins or (running and pinned_servers(running)):
                 self._tidy_pins(template.record.owner)
 
     def prepare_move(self, running: Deployed, name: str, target: str, progress: Progress) -> None:
@@ -104,7 +104,7 @@ class StackWriter:
             self._carry_out(template, running, self._port_chains.read(), progress)
         if stale:
             self._port_chains.rebuild_if_sharing_ports(_groups(running.stack))
-        if _has_pins(running):
+        if pinned_servers(running):
             self._tidy_pins(owner)
 
     def delete(self, owner: Owner, progress: Progress) -> bool:
@@ -212,8 +212,3 @@ class StackWriter:
 def _groups(stack: Stack) -> list[str]:
     """The ids of the stack's port pair groups."""
     return [stack.physical_id(name) for name in hot.of_type(stack.definitions, steering.GROUP)]
-
-
-def _has_pins(running: Deployed) -> bool:
-    servers = running.record.servers.values()
-    return any(pin_of(running.stack.definitions, server.resource) for server in servers)

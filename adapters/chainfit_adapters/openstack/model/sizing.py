@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from chainfit.model.chain import Workload
+from chainfit.model.chain import Function, Workload
 from chainfit.model.openstack import OpenStackOptions
-from chainfit.model.quantity import Resources
+from chainfit.model.quantity import CPU, Resources
 from chainfit_adapters.openstack.model.cloud import Cloud
 from chainfit_adapters.openstack.model.flavors import Flavor, private_flavor
 from chainfit_adapters.openstack.model.guest import Guest
@@ -59,16 +59,17 @@ class Sizing:
         return [guest for guest in guests if self._demands(guest) == plainest]
 
     def smallest(self, asked: Resources) -> Guest | None:
-        """None if no flavor is that large."""
+        """None if no flavor is that large, or none that is has one of the `cpuSizes`."""
         if not self.usable:
             return None
         asked = plain_size(asked)
-        if not self.flavor_names:
-            return self._private(asked)
+        guests = self.usable if self.flavor_names else [self._private(asked)]
+        sizes = self.workload.cpu_sizes if isinstance(self.workload, Function) else ()
         fitting = [
             guest
-            for guest in self.usable
+            for guest in guests
             if all(guest.takes.get(name, 0) >= amount for name, amount in asked.items())
+            and (not sizes or guest.takes.get(CPU) in sizes)
         ]
         return min(fitting, key=_size, default=None)
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -93,13 +93,17 @@ class Hosts:
         hosts = _with_disk_pools_divided(hosts, self._settings.disk_pool_key)
         return Nodes({h.name: Node(h, trees[h.name]) for h in hosts}, tuple(sorted(warnings)))
 
-    def locate(self, host: str) -> tuple[Service, str]:
-        """The host's service, and the id of its root provider."""
+    def service_of(self, host: str) -> Service:
         for service in self._services(host=host):
-            for hypervisor in self._hypervisors():
-                if hypervisor["service"]["id"] == service.id:
-                    return service, hypervisor["id"]
-        raise PlatformError(f"Nova has no compute host named {host!r}")
+            return service
+        raise _unknown(host)
+
+    def root_providers(self, hosts: Collection[str]) -> dict[str, str]:
+        """The id of each host's root provider, which is that of its hypervisor."""
+        found = {entry["service"]["host"]: entry["id"] for entry in self._hypervisors()}
+        for host in set(hosts) - found.keys():
+            raise _unknown(host)
+        return found
 
     def _host(
         self, service: Service, tree: Tree, metadata: Mapping[str, str], cpu_classes: bool
@@ -140,6 +144,10 @@ class Hosts:
             for host in aggregate["hosts"] or ():
                 metadata.setdefault(host, {}).update(aggregate["metadata"] or {})
         return metadata
+
+
+def _unknown(host: str) -> PlatformError:
+    return PlatformError(f"Nova has no compute host named {host!r}")
 
 
 def _service(entry: Json) -> Service:

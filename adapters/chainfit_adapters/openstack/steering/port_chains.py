@@ -8,6 +8,7 @@ The others then send no more flow rules to that port's host, until their own pat
 
 import threading
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 
 from chainfit.errors import PlatformError
 from chainfit_adapters.openstack.client.api import Api, Json
@@ -122,8 +123,12 @@ class PortChains:
         self._update_chain(chain_id, body)
 
     def _update_chain(self, chain_id: str, body: Json) -> None:
+        update = partial(self._api.send, "network", "PUT", f"/sfc/port_chains/{chain_id}")
         with self._rebuilding:  # Two rebuilds at once would race for the record of a common port.
-            self._api.send("network", "PUT", f"/sfc/port_chains/{chain_id}", {"port_chain": body})
+            try:
+                update({"port_chain": body})
+            except ApiError:  # A driver that fails has deleted the former rules already.
+                update({"port_chain": body})
 
     def _delete(self, collection: str, item: str) -> None:
         try:
