@@ -9,7 +9,7 @@ import orjson
 from chainfit.model.chain import Function, ServiceChain, Workload
 from chainfit.model.placement import Role
 from chainfit.model.platform import HostRule, Platform
-from chainfit.model.quantity import NOTHING, Resources
+from chainfit.model.quantity import CPU, NOTHING, Resources
 from chainfit_adapters.kubernetes.rendering.pod import described_pod, is_guaranteed
 from chainfit_adapters.kubernetes.scheduling import validation
 from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
@@ -56,6 +56,12 @@ class KubernetesPlatform(Platform):
             unsplittable and f"it cannot be split, since {unsplittable}",
         )
         return "; ".join(filter(None, clauses)) or None
+
+    def numa_demand(self, size: Resources) -> tuple[Resources, ...]:
+        """The kubelet pins only whole CPUs, but aligns devices whatever the pod's CPU is."""
+        if size.get(CPU, 0) % 1000 == 0:
+            return (size,)
+        return ({name: amount for name, amount in size.items() if name != CPU},)
 
     def fingerprint(self, chain: ServiceChain, workload: Workload) -> object:
         template = orjson.dumps(described_pod(chain.spec, workload), option=orjson.OPT_SORT_KEYS)

@@ -73,6 +73,14 @@ class Platform:
         """A clause for rejections that says what limits `size` or `max_instances`."""
         return None
 
+    def numa_demand(self, size: Resources) -> tuple[Resources, ...]:
+        """What an instance takes from a NUMA cell, on a host that declares cells.
+
+        It is empty for one that may use any cell, and has several entries for one that needs
+        several cells.
+        """
+        return (size,)
+
     def fingerprint(self, chain: ServiceChain, workload: Workload) -> object:
         """Equal for two workloads if an instance of one can serve as the other, size aside."""
         return workload.image

@@ -163,11 +163,14 @@ def test_when_the_driver_fails_half_way_the_former_steering_is_restored(lab, ada
     )
     adapter.apply(placement)
     ids = lab.ids()
+    shorter = placed(chain("a", "f", "h", flowClassifiers=[WEB]), f="cmp1", h="cmp2")
     lab.lose_a_flow_rule()
     with pytest.raises(PlatformError, match="former version stays"):
-        adapter.apply(placed(chain("a", "f", "h", flowClassifiers=[WEB]), f="cmp1", h="cmp2"))
+        adapter.apply(shorter)
     assert (lab.path("a"), lab.ids()) == (hops("f", "g", "h"), ids)
     assert adapter.observe().chains == (placement,)
+    adapter.apply(shorter)
+    assert lab.path("a") == hops("f", "h")
 
 
 def test_what_the_driver_cannot_steer_is_refused_by_the_plan(lab, open_adapter, make_network):
