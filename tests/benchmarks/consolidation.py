@@ -8,10 +8,9 @@ import time
 from dataclasses import replace
 from random import Random
 
-from chainfit.embedding.mending import mend_paths
-
 from chainfit import consolidate, plan
 from chainfit.cluster.ledger import Ledger
+from chainfit.cluster.rerouting import reroute
 from tests.builders import chain, cluster, function, host, settings
 from tests.cases import lightly_used
 
@@ -56,7 +55,7 @@ def scattered(hosts=5000, chains=5000):
         instances = tuple(
             i._replace(host=f"h{chance.randrange(hosts)}") for i in placement.instances
         )
-        placements.append(mend_paths(replace(placement, instances=instances), network))
+        placements.append(reroute(replace(placement, instances=instances), network))
     return replace(empty, chains=tuple(placements))
 
 

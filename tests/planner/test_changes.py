@@ -10,16 +10,9 @@ from hypothesis import strategies as st
 from chainfit import InputError, plan
 from tests.builders import chain, cluster, counts, decide, function, host, hosts_of, link, running
 from tests.cases import COARSE, SURGING, random_chain, random_cluster
+from tests.planner.steps import edited, with_host
 
 THREE = chain("c", function("a", 2), function("b", 2, maxInstances=4), function("d", 2))
-
-
-def edited(wanted, name, **fields):
-    return wanted.with_functions(lambda f: fields if f.name == name else {})
-
-
-def with_host(snapshot, name, **fields):
-    return snapshot.with_hosts([replace(snapshot.substrate.host_named[name], **fields)])
 
 
 def test_an_unchanged_chain_stays_although_better_hosts_appear_and_its_own_is_cordoned():

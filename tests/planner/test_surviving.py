@@ -1,0 +1,151 @@
+"""`survives`, a function's own `spread`, and replicas on different hosts."""
+
+from random import Random
+
+import pytest
+
+from chainfit import InputError, consolidate, plan
+from chainfit.consolidation import drain
+from tests.builders import chain, cluster, counts, decide, function, host, running
+from tests.cases import COARSE, SURGING, some
+from tests.planner.steps import edited, failed, hosts_in, placed_on, single, sizes, with_host
+
+
+def racks(*sizes_by_rack):
+    return cluster(
+        *(
+            host(f"{rack}{i}", cpu, rack=rack)
+            for rack, own in zip("abcd", sizes_by_rack, strict=False)
+            for i, cpu in enumerate(own)
+        )
+    )
+
+
+def surviving(cpu, domain="host", **fields):
+    return single("c", cpu, {"survives": domain}, **{"maxInstances": 4, **fields})
+
+
+@pytest.mark.parametrize(
+    ("snapshot", "wanted", "expected"),
+    [
+        (cluster(8, 8, 8, 8, 8), surviving(6), [2000] * 4),
+        (cluster(8, 8, 8), surviving(6), [3000] * 3),
+        (cluster(8, 8, 8, 8), surviving(6, perInstance={"cpu": 2}), [5000] * 3),
+        (cluster(8, 8, 8, 8), surviving(8, cpuSizes=[4, 8]), [4000] * 3),
+        (racks([8, 8], [8, 8]), surviving(6, "rack"), [6000] * 2),
+        (racks([4, 4], [4, 4]), surviving(6, "rack"), [3000] * 4),
+        (racks([8], [8], [8]), surviving(6, "rack"), [3000] * 3),
+    ],
+)
+def test_a_function_survives_at_the_least_cpu_that_fits(snapshot, wanted, expected):
+    assert sizes(decide(snapshot, wanted).placement) == expected
+
+
+def test_a_function_that_may_not_be_split_cannot_survive():
+    with pytest.raises(InputError, match="set maxInstances to 2"):
+        surviving(1, maxInstances=1)
+
+
+def test_one_rack_is_named_as_too_few():
+    rejection = decide(racks([8, 8]), surviving(1, "rack")).rejection
+    assert "needs 2 racks, and there are 1" in rejection.reason
+    assert rejection.remedy == "it fits with survives: host"
+
+
+def assert_survives(snapshot, placement):
+    spec, hosts = placement.chain.spec, snapshot.substrate.host_named
+
+    def domain(instance):
+        return instance.host if spec.survives == "host" else hosts[instance.host].rack
+
+    fed = {link.target for link in placement.links}
+    for lost in set(map(domain, placement.instances)):
+        left = {i.name: i for i in placement.instances if domain(i) != lost}
+        reached = left.keys() - fed
+        for link in placement.links:
+            if link.source in reached and link.target in left:
+                reached.add(link.target)
+        for wanted in spec.functions:
+            own = [i for i in placement.instances_of(wanted.name) if i.name in reached]
+            assert sum(i.resources["cpu"] - wanted.own_cpu for i in own) >= wanted.cpu
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_a_chain_survives_every_loss_after_every_operation(seed):
+    chance = Random(seed)
+    hosts = [host(f"h{i}", chance.choice([4, 8, 12]), rack=f"r{i % 3}") for i in range(9)]
+    snapshot = cluster(*hosts, platform=[None, SURGING, COARSE][seed % 3])
+    functions = [
+        function(
+            f"f{i}",
+            chance.randint(1, 4),
+            maxInstances=chance.randint(2, 4),
+            **some(chance, 0.3, perInstance={"cpu": "500m"}),
+        )
+        for i in range(chance.randint(1, 3))
+    ]
+    balancer = some(chance, 0.6, balancer={"image": "lb", "cpu": "100m"})
+    wanted = chain("c", *functions, survives=chance.choice(["host", "rack"]), **balancer)
+    snapshot = running(snapshot, wanted)
+    used = chance.choice(sorted(hosts_in(snapshot).values()))
+    grown = edited(wanted, "f0", cpu=wanted.spec.functions[0].cpu + 1000)
+    for after in (
+        snapshot,
+        drain(snapshot, used).after,
+        consolidate(snapshot, split=True).after,
+        plan(snapshot, [grown]).after,
+        running(failed(snapshot, used), wanted),
+    ):
+        assert_survives(after, after.chains[0])
+
+
+def test_a_running_chain_can_be_made_to_survive_without_a_restart():
+    snapshot = running(cluster(8, 8, platform=SURGING), single("c", 2, maxInstances=4))
+    decision = decide(snapshot, surviving(2))
+    assert (sizes(decision.placement), decision.restarts) == ([2000, 2000], ())
+    assert_survives(snapshot, decision.placement)
+
+
+@pytest.mark.parametrize(
+    "wanted",
+    [
+        single("c", 2, {"spread": "rack"}, minInstances=2),
+        single("c", 2, minInstances=2, spread="rack"),
+    ],
+    ids=["of the chain", "of the function"],
+)
+def test_spread_by_rack_holds_in_placing_and_draining(wanted):
+    snapshot = running(racks([8, 8], [8]), wanted)
+    assert sorted(name[0] for name in hosts_in(snapshot).values()) == ["a", "b"]
+    assert drain(snapshot, "b0").released_hosts == ()
+
+
+def test_a_functions_own_spread_leaves_the_others_free():
+    wanted = chain(
+        "c", function("a", 2, minInstances=2, spread="host"), function("b"), function("d")
+    )
+    placement = decide(cluster(8, 8), wanted).placement
+    assert {instance.host for instance in placement.instances_of("a")} == {"h0", "h1"}
+
+
+@pytest.mark.parametrize(("hosts", "used"), [((8, 8, 8, 8), 3), ((8, 8), 2), ((8,), 1)])
+def test_replicas_go_to_as_many_hosts_as_fit(hosts, used):
+    decision = decide(cluster(*hosts), single("c", 3, minInstances=3))
+    assert len({instance.host for instance in decision.placement.instances}) == used
+    assert ("spread: host would forbid" in str(decision.notes)) == (used < 3)
+
+
+def test_replicas_stay_apart_in_consolidation_and_meet_only_if_a_drain_needs_it():
+    snapshot = running(cluster(8, 8, 0), single("c", 2, minInstances=2))
+    assert consolidate(snapshot, split=True).released_hosts == ()
+    assert set(hosts_in(drain(snapshot, "h0").after).values()) == {"h1"}
+    roomy = with_host(snapshot, "h2", capacity={"cpu": 64000})
+    assert set(hosts_in(drain(roomy, "h0").after).values()) == {"h1", "h2"}
+    repaired = running(failed(roomy, "h0"), snapshot.chains[0].chain)
+    assert set(hosts_in(repaired).values()) == {"h1", "h2"}
+
+
+def test_an_edit_does_not_part_replicas_that_already_share_a_host():
+    wanted = single("c", 2, minInstances=2)
+    decision = decide(placed_on(cluster(8, 8), "h0", wanted), wanted.with_spec(priority=1))
+    assert (counts(decision.placement), decision.restarts) == ({"f": 2}, ())
