@@ -12,7 +12,7 @@ if __name__ == "__main__":
     for operation, first in (("drain", 0), ("repair", cases)):
         tally = compare(range(first, first + cases), operation)
         print(
-            f"{cases} {operation}s: CP-SAT finds a way for {tally[True, True] + tally[True, False]},",
+            f"{cases} {operation}s: CP-SAT solves {tally[True, True] + tally[True, False]},",
             f"of which chainfit misses {tally[True, False]};",
             f"chainfit finds {tally[False, True]} more",
         )
