@@ -35,6 +35,11 @@ def attempts(request: Request) -> Iterator[Request]:
             yield from _ever_freer_counts(apart)
 
 
+def widest_attempt(request: Request) -> Request:
+    *_, widest = attempts(request)
+    return widest
+
+
 def _narrowed(request: Request, bounds: Bounds) -> Request:
     """Where new bounds contradict the present ones, the present ones win."""
 

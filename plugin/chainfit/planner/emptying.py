@@ -5,15 +5,13 @@ to its cheapest host. The second solves for all of them at once, and may split. 
 that is too large or finds no way for all, moves what it can and reshapes the rest chain by chain.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 from chainfit.embedding.request import Request
 from chainfit.errors import UnsafePlanError
 from chainfit.model.chain import ChainKey
-from chainfit.model.change import Change
 from chainfit.model.placement import Placement
-from chainfit.model.plan import Blocked, Migration
+from chainfit.model.plan import Blocked, Decision, Migration
 from chainfit.model.quantity import CPU
 from chainfit.planner.bookings import Resident
 from chainfit.planner.joint import solve_jointly
@@ -34,16 +32,18 @@ class Emptying:
         self._mover = mover
         self._bookings = placer.bookings
         self._ledger = placer.ledger
+        self._targets = self._ledger.open | self._ledger.released
+        self._targets[list(question.closed)] = False
+        if question.targets is not None:
+            self._targets &= question.targets
         self._leaving = {self._ledger.hosts[host].name for host in question.closed}
 
     def run(self) -> Answer:
         """Books nothing if some instance is blocked, unless the question is `partial`."""
-        question, ledger = self._question, self._ledger
+        question = self._question
         with self._bookings.trial() as trial:
             for host in question.closed:
                 self._bookings.close(host)
-            usable = ledger.open | ledger.released
-            self._targets = usable if question.targets is None else usable & question.targets
             pinned = [
                 _blocked(resident, f"it {reason}")
                 for resident in self._residents()
@@ -76,10 +76,12 @@ class Emptying:
 
     def _move_all(self) -> Answer:
         answer = self._all_by_migration()
-        hopeless = self._lacks_cpu() and not self._question.partial
-        if not answer.blocked or self._question.migrations_only or hopeless:
+        if not answer.blocked or self._question.migrations_only:
             return answer
-        if not self._lacks_cpu():
+        if self._lacks_cpu():
+            if not self._question.partial:
+                return answer
+        else:
             with self._bookings.trial() as trial:
                 answer = self._jointly()
                 if not self._waiting():
@@ -88,19 +90,15 @@ class Emptying:
         return self._as_far_as_possible()
 
     def _lacks_cpu(self) -> bool:
-        """Whether the targets together have too little, even if splitting trims some oversize."""
-        ledger = self._ledger
+        """Whether the targets together have too little even for what cannot get any smaller."""
+        ledger, needed = self._ledger, 0
+        for resident in self._waiting():
+            spec = ledger.running[resident.chains[0]].chain.spec
+            function = spec.function(resident.instance.function)
+            if function.most_instances == 1 and not function.shared:
+                needed += resident.cpu
         free = ledger.free(CPU)[self._targets].clip(min=0).sum()
-        whole = (
-            resident.cpu
-            for resident in self._waiting()
-            if not resident.instance.shared
-            and ledger.running[resident.chains[0]]
-            .chain.spec.function(resident.instance.function)
-            .most_instances
-            == 1
-        )
-        return bool(sum(whole) > free or not free)
+        return bool(needed > free)
 
     def _migrate(self, resident: Resident) -> Migration | None:
         costs = self._mover.costs(resident, self._leaving, self._question.packs_tightly)
@@ -131,14 +129,8 @@ class Emptying:
         # The program moves a shared instance for each chain apart, so those go first, whole.
         shared = [resident for resident in self._waiting() if len(resident.chains) > 1]
         answer = Answer(migrations=list(filter(None, map(self._migrate, shared))))
-        pending = solve_jointly([self._request(key) for key in self._waiting_chains()])
-        # One chain may need the bandwidth that another gives up, so go round until none is left.
-        for _ in range(len(pending)):
-            for solution in list(pending):
-                placement = solution.placement()
-                if placement and (done := self._carry_over(solution.request, placement)):
-                    answer.extend(done)
-                    pending.remove(solution)
+        for request, placement in solve_jointly(list(map(self._request, self._waiting_chains()))):
+            answer.extend(self._carry_over(request, placement))
         return answer
 
     def _as_far_as_possible(self) -> Answer:
@@ -147,8 +139,8 @@ class Emptying:
             request = self._request(key)
             with revising(request):
                 found = search(request, self._placer.policy_for(request))
-            if found and (done := self._carry_over(request, found[0])):
-                answer.extend(done)
+            if found:
+                answer.extend(self._carry_over(request, found[0]))
         for resident in self._waiting():
             answer.blocked.append(
                 _blocked(resident, self._mover.why_stuck(resident, self._targets))
@@ -166,8 +158,11 @@ class Emptying:
         settings = self._bookings.settings
         return Request(placement.chain, ledger, settings, hosts, placement, displaced, True)
 
-    def _carry_over(self, request: Request, placement: Placement) -> Answer | None:
-        """Books a placement as migrations where instances keep their size, and else as an edit."""
+    def _carry_over(self, request: Request, placement: Placement) -> Answer:
+        """Books a placement as migrations where instances keep their size, and else as an edit.
+
+        If that cannot be done safely, it books nothing and the answer is empty.
+        """
         key, answer = placement.key, Answer()
         planned = {instance.name: instance for instance in placement.instances}
         with self._bookings.trial() as trial:
@@ -177,23 +172,28 @@ class Emptying:
                     migration = self._mover.migrate(resident, self._ledger.index[new.host])
                     answer.migrations += filter(None, [migration])
             if key in self._waiting_chains():
-                migrated = replace(request, previous=self._ledger.placement(key))
-                try:
-                    decision = self._placer.book(migrated, placement, "updated")
-                except UnsafePlanError:  # it needed a migration that its links do not allow
-                    return None
-                if decision.rejection or any(_loses_guarded_state(decision.diff)):
-                    return None
+                decision = self._as_edit(request, placement)
+                if decision is None:
+                    return Answer()
                 answer.decisions.append(decision)
             trial.keep()
         return answer
 
-
-def _loses_guarded_state(change: Change | None) -> Iterator[bool]:
-    for step in change.steps if change and change.before else ():
-        assert change is not None and change.before is not None
-        function = change.before.chain.spec.function(step.instance.function)
-        yield step.loses_state and not function.allow_state_loss
+    def _as_edit(self, request: Request, placement: Placement) -> Decision | None:
+        """An edit starts instances anew, so it is no way out for one whose state is guarded."""
+        running, platform = self._ledger.placement(placement.key), self._ledger.platform
+        leaving = (i for i in running.instances if i.name in request.displaced)
+        if any(
+            instance.host in self._leaving
+            and mobility.guards_state(running, instance, platform, "replace")
+            for instance in leaving
+        ):
+            return None
+        try:
+            decision = self._placer.book(replace(request, previous=running), placement, "updated")
+        except UnsafePlanError:  # another chain's migration has taken the room since the search
+            return None
+        return decision if decision.placement else None
 
 
 def _blocked(resident: Resident, reason: str) -> Blocked:

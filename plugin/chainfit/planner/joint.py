@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import islice, product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -42,37 +42,43 @@ WORK_FOR_LEAST_COST = 0.5
 _COST_RESOLUTION = 10**6
 
 
-class Solution:
-    """Hosts and paths for one chain, which hold if the rest of the solution is booked or not."""
-
-    def __init__(self, request: Request, attempt: Request, embedding: Embedding) -> None:
-        self.request = request
-        self._attempt = attempt
-        self._choice = Choice(embedding, pooled=True)
+class _Solution(NamedTuple):
+    request: Request
+    attempt: Request
+    """The variant of the request that was solved."""
+    embedding: Embedding
 
     def placement(self) -> Placement | None:
-        """None if it needs bandwidth that another chain of the solution has yet to give up."""
-        with revising(self._attempt):
-            partial = self._choice.on(self._attempt)
-            placement = partial and partial.embedding().placement(self._attempt)
+        """None if it needs bandwidth that another chain has yet to give up."""
+        with revising(self.attempt):
+            partial = Choice(self.embedding, pooled=True).on(self.attempt)
+            placement = partial and partial.embedding().placement(self.attempt)
         return replace(placement, chain=self.request.chain) if placement else None
 
 
-def solve_jointly(requests: Sequence[Request]) -> list[Solution]:
+def solve_jointly(requests: Sequence[Request]) -> Iterator[tuple[Request, Placement]]:
     """As many of the chains as possible, by priority, then with the least disruption and cost.
 
-    Each request has `only_displaced`. The answer is empty if the problem is too large.
+    Each request has `only_displaced`. Each placement is to be booked before the next is asked for.
+    There are none if the problem is too large.
     """
     if not 0 < sum(len(request.displaced) for request in requests) <= MAX_DISPLACED:
-        return []
+        return
     every = [list(attempts(request)) for request in requests]
-    best = _solve(requests, [own[0] for own in every])
-    if len(best) < len(requests) and any(len(own) > 1 for own in every):
-        best = max(best, _solve(requests, [own[-1] for own in every]), key=len)
-    return best
+    pending = _solve(requests, [own[0] for own in every])
+    if len(pending) < len(requests) and any(len(own) > 1 for own in every):
+        pending = max(pending, _solve(requests, [own[-1] for own in every]), key=len)
+    while pending:
+        waiting = []
+        for solution in pending:
+            if placement := solution.placement():
+                yield solution.request, placement
+            else:
+                waiting.append(solution)
+        pending = waiting if len(waiting) < len(pending) else []
 
 
-def _solve(requests: Sequence[Request], chosen: Sequence[Request]) -> list[Solution]:
+def _solve(requests: Sequence[Request], chosen: Sequence[Request]) -> list[_Solution]:
     from chainfit.embedding.policies.exact.formulation import Formulation
 
     ledger = requests[0].ledger
@@ -94,7 +100,7 @@ def _solve(requests: Sequence[Request], chosen: Sequence[Request]) -> list[Solut
         program.close()
         found = _optimise(program, [left_out[p] for p in sorted(left_out, reverse=True)])
     return [
-        Solution(request, attempt, found[request.chain.key])
+        _Solution(request, attempt, found[request.chain.key])
         for request, attempt in zip(requests, chosen, strict=True)
         if request.chain.key in found
     ]

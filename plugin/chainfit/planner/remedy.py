@@ -1,6 +1,5 @@
 """Why a chain was rejected, and what would make it fit. Every remedy named has been tried."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,7 @@ from chainfit.model.placement import Placement
 from chainfit.model.plan import Rejection
 from chainfit.model.quantity import CPU, format_duration, show_amount, show_bandwidth
 from chainfit.planner import obstacles
-from chainfit.planner.attempts import attempts
+from chainfit.planner.attempts import widest_attempt
 from chainfit.planner.placing import revising
 from chainfit.planner.rejection import shortage
 from chainfit.rules import eligibility, limits, spread
@@ -31,7 +30,7 @@ def diagnose(request: Request, rejected_by: Policy, with_remedy: bool) -> Reject
         whole = chain.with_functions(lambda function: {"max_instances": function.min_instances})
         as_searched = replace(request, chain=whole)
     with revising(request):
-        (widest,) = deque(attempts(as_searched), maxlen=1)
+        widest = widest_attempt(as_searched)
         # A copy that may stop first needs no new room, so arithmetic proves nothing about it.
         rejection = None if widest.recreates else shortage(widest)
         rejection = rejection or obstacles.obstacle(as_searched, widest)

@@ -8,6 +8,7 @@ from chainfit.embedding.request import Request
 from chainfit.errors import UnsafePlanError
 from chainfit.model.chain import ChainKey, ServiceChain
 from chainfit.model.plan import Decision
+from chainfit.planner.attempts import widest_attempt
 from chainfit.planner.joint import solve_jointly
 from chainfit.planner.moving import Mover
 from chainfit.planner.placing import Placer, revising
@@ -28,23 +29,16 @@ class Repairer:
         decision = placer.place(replace(request, only_displaced=True), "repaired")
         return decision or placer.place(request, "repaired")
 
-    def might_fit(self, chain: ServiceChain) -> bool:
-        """False if its lost instances would lack room even with no other chain to repair."""
-        request = self._only_lost(chain)
-        with revising(request):
-            return bool(request.displaced) and shortage(request) is None
-
     def repair_jointly(self, chains: Sequence[ServiceChain]) -> dict[ChainKey, Decision]:
-        """Those that the joint search has found a way for."""
-        done = {}
-        pending = solve_jointly([self._only_lost(c) for c in chains if self.might_fit(c)])
-        # One chain may need the bandwidth that another gives up, so go round until none is left.
-        for _ in range(len(pending)):
-            for solution in list(pending):
-                if placement := solution.placement():
-                    pending.remove(solution)
-                    done[placement.key] = self._placer.book(solution.request, placement, "repaired")
-        return done
+        """Books those that the joint search finds a way for."""
+        requests = (replace(self._placer.request_for(c), only_displaced=True) for c in chains)
+        return {
+            placement.key: self._placer.book(request, placement, "repaired")
+            for request, placement in solve_jointly(list(filter(_might_fit, requests)))
+        }
 
-    def _only_lost(self, chain: ServiceChain) -> Request:
-        return replace(self._placer.request_for(chain), only_displaced=True)
+
+def _might_fit(request: Request) -> bool:
+    """False if its lost instances would lack room even with no other chain to repair."""
+    with revising(request):
+        return bool(request.displaced) and shortage(widest_attempt(request)) is None
