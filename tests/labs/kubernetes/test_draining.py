@@ -179,3 +179,17 @@ def test_recreate_replaces_one_pod_at_a_time_and_goes_back_the_same_way(cluster)
     assert (images(), cluster.running()) == ({"a:2"}, hosts_of(running))
     for deployment in cluster.ours(DEPLOYMENT).values():
         assert deployment["spec"]["strategy"]["rollingUpdate"]["maxUnavailable"] == 0
+
+
+def test_a_scale_in_does_not_leave_the_traffic_to_an_unready_instance(cluster):
+    def version(count):
+        return chain(cluster, function("a", f"{count}", minInstances=count), spread="host")
+
+    placement = applied(cluster, version(2))
+    smaller = planned(cluster, version(1)).placement
+    (kept,) = smaller.instances
+    cluster.kubelet.stalled.add(kept.host)
+    cluster.kubectl("delete", "pods", "-l", f"{INSTANCE}={kept.name}")
+    with pytest.raises(PlatformError, match="not ready after"):
+        cluster.adapter(IMPATIENT).apply(smaller)
+    assert cluster.reached_through("web-entry-0") == hosts_of(placement).keys() - {kept.name}

@@ -83,3 +83,15 @@ def test_a_shared_instance_is_found_after_its_chain_was_removed_by_hand(cluster)
     assert "which is gone" in cluster.adapter().observe().warnings[0]
     assert cluster.adapter().delete(subject.key)
     assert cluster.versions() == {}
+
+
+def test_a_shared_instance_that_fails_to_grow_for_a_new_chain_keeps_its_size(cluster):
+    a = user(cluster, "a")
+    shared = applied(cluster, a).instances[0].name
+    pods = cluster.pod_ids()
+    joining = planned(cluster, chain(cluster, function("tap", "1", shared=True), name="b"))
+    cluster.kubelet.stalled.add("n1")
+    with pytest.raises(PlatformError, match="not ready"):
+        cluster.adapter(IMPATIENT).apply(joining.placement)
+    assert (cluster.pod_ids(), size_of(cluster.ours(DEPLOYMENT)[shared])) == (pods, {"cpu": 500})
+    assert planned(cluster, a).change == "unchanged"
