@@ -99,6 +99,18 @@ def test_a_chain_survives_every_loss_after_every_operation(seed):
         assert_survives(after, after.chains[0])
 
 
+@pytest.mark.parametrize("policy", ["adaptive", "minv"])
+def test_a_parallel_layer_gets_two_mergers(policy):
+    functions = (
+        function("a", maxInstances=2, delay="1ms"),
+        function("b", maxInstances=2, delay="1ms", parallelWith=["a"]),
+    )
+    merger = {"image": "merger", "cpu": "100m"}
+    wanted = chain("c", *functions, survives="host", merger=merger, maxDelay="1ms")
+    placement = decide(cluster(4, 4, 4), wanted, policy=policy).placement
+    assert len({i.host for i in placement.instances if i.role == "merger"}) == 2
+
+
 def test_a_running_chain_can_be_made_to_survive_without_a_restart():
     snapshot = running(cluster(8, 8, platform=SURGING), single("c", 2, maxInstances=4))
     decision = decide(snapshot, surviving(2))

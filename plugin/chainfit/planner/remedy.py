@@ -26,7 +26,7 @@ def diagnose(request: Request, rejected_by: Policy, with_remedy: bool) -> Reject
     """For a chain that the policy found no placement for."""
     ledger, chain = request.ledger, request.chain
     as_searched = request
-    if not rejected_by.splits:
+    if not rejected_by.splits and chain.spec.survives == "none":
         whole = chain.with_functions(lambda function: {"max_instances": function.min_instances})
         as_searched = replace(request, chain=whole)
     with revising(request):

@@ -134,9 +134,11 @@ class Shaper:
         assert spec.merger is not None
         merged = merged_traffic(stage, traffic)
         mergers = self._add_helpers(shape, spec.merger, "merger", stage[0].name, merged)
+        edges = []
         for function, branch in zip(stage, branches, strict=True):
             leaving = traffic.inbound[function.name] * function.traffic_ratio
-            shape.edges.extend(_mesh(branch, mergers, _Flow(leaving, spec.return_bandwidth)))
+            edges += _mesh(branch, mergers, _Flow(leaving, spec.return_bandwidth))
+        shape.edges.extend(sorted(edges, key=lambda edge: edge.target))
         return mergers
 
     def _add_function(
