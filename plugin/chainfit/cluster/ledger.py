@@ -113,18 +113,6 @@ class Ledger:
         """All that one more instance takes, where hosts limit the number of instances."""
         return {**resources, PODS: 1} if PODS in self.resources else resources
 
-    uniform = False
-
-    def within_largest(self, resources: Resources) -> Mask:
-        from chainfit.rules.capacity import allowing_size
-
-        return allowing_size(self, resources)
-
-    def room_for(self, resources: Resources, among: Mask) -> Vector:
-        from chainfit.rules.capacity import room_for
-
-        return room_for(self, resources, among)
-
     def phi(self, band: ScarceBand) -> float:
         capacity = self.capacity(CPU)
         share = self.free(CPU) / np.maximum(capacity, 1)

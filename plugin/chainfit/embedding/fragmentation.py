@@ -28,7 +28,7 @@ from chainfit.cluster.network import Vector
 from chainfit.embedding.demand import host_types, recent_instances, sample
 from chainfit.model.quantity import CPU, LARGEST, Resources
 
-SLOT = 2
+SLOT = 1
 """The cost of a slot when the cluster has one for each host, in crossings between racks.
 
 It trades acceptance against traffic, and was fitted on the devices benchmark.

@@ -16,7 +16,7 @@ _POLICIES = {
     "mbbe": "policies.bbe:Mbbe",
     "minv": "policies.shape_first:Minv",
     "ranv": "policies.shape_first:Ranv",
-    "exact": "policies.exact.policy:Exact",
+    "exact": "policies.exact:Exact",
 }
 
 

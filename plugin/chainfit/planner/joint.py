@@ -16,7 +16,7 @@ import numpy as np
 
 from chainfit.embedding import disruption
 from chainfit.embedding.embedding import Embedding
-from chainfit.embedding.policies.exact.choice import Choice
+from chainfit.embedding.integer_program.choice import Choice
 from chainfit.embedding.request import Request
 from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Placement
@@ -28,7 +28,8 @@ from chainfit.shaping.shape import Shape
 from chainfit.shaping.traffic import composition_of
 
 if TYPE_CHECKING:
-    from chainfit.embedding.policies.exact.formulation import Formulation, Terms
+    from chainfit.embedding.integer_program.formulation import Formulation
+    from chainfit.embedding.integer_program.variables import Terms
 
 MAX_DISPLACED = 40
 MAX_HOSTS = 32
@@ -79,7 +80,7 @@ def solve_jointly(requests: Sequence[Request]) -> Iterator[tuple[Request, Placem
 
 
 def _solve(requests: Sequence[Request], chosen: Sequence[Request]) -> list[_Solution]:
-    from chainfit.embedding.policies.exact.formulation import Formulation
+    from chainfit.embedding.integer_program.formulation import Formulation
 
     ledger = requests[0].ledger
     usable = _emptiest_usable_hosts(chosen)
@@ -139,7 +140,7 @@ def _optimise(program: "Formulation", left_out: list["Terms"]) -> dict[ChainKey,
     """Minimises one goal after another, each among the best solutions for those before it."""
     from ortools.sat.python import cp_model
 
-    from chainfit.embedding.policies.exact.formulation import total
+    from chainfit.embedding.integer_program.variables import total
 
     dearest = max((price for price, _ in program.money), default=0) or 1
     money = [(round(_COST_RESOLUTION * price / dearest), v) for price, v in program.money if price]

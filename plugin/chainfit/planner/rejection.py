@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from chainfit.embedding.adaptive.counts import fewest_that_fit
+from chainfit.embedding.counts import fewest_that_fit
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
 from chainfit.model.change import runs_alike

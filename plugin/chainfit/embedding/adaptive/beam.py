@@ -1,9 +1,9 @@
 """A beam search that places a shape node by node, on any network.
 
-Partial placements are ranked by their score so far plus an estimate of the rest:
-the cheapest way to finish if
-the chain's own instances never got in each other's way. That is found backwards along the chain,
-with one shortest-path search a node, and with it a narrow beam is enough.
+Partial placements are ranked by their score so far plus an estimate of the rest: the cheapest way
+to finish if the chain's own instances never got in each other's way. That is found backwards along
+the chain, and with it a narrow beam is enough. A beam was chosen because it can hold any rule that
+a partial placement can check. It costs about one shortest-path search for each node and beam entry.
 """
 
 import math
@@ -19,9 +19,10 @@ from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.shaping.shape import Edge, Shape
 
-TRIES_PER_SLOT = 8
+TRIES_PER_ENTRY = 8
+"""The places that are tried to fill each entry of the beam."""
 MAX_WORK = 20_000
-"""Partial placements times edges. Very large shapes get a narrower beam."""
+"""The most beam entries times nodes and edges. Very large shapes get a narrower beam."""
 
 
 class Scored(NamedTuple):
@@ -33,14 +34,16 @@ class Scored(NamedTuple):
 
 class Beam:
     def __init__(self, request: Request, shape: Shape, scoring: Scoring) -> None:
-        self._request, self._shape, self._scoring = request, shape, scoring
+        self._request = request
+        self._shape = shape
+        self._scoring = scoring
         self._size = len(request.ledger.network.names)
         self._into = shape.edges_into()
         self._options = [scoring.options(shape, node) for node in shape.nodes]
         self._own = [options.best for options in self._options]
         self._slack: list[tuple[str, list[Vector]]] | None = None
         self.steps = 0
-        """Work done, in partial placements built or their like."""
+        """The work done so far. Building a partial placement is one step, and one for each link."""
         self.held_back = False
         """Whether a limit on hops or delay has ruled out a partial placement."""
 
@@ -54,6 +57,7 @@ class Beam:
         onward, ahead = self._estimates(router)
         beam = [Scored(PartialPlacement(self._request, self._shape), 0)]
         for node in range(len(self._shape.nodes)):
+            # What each entry still expects to pay, apart from this node and all that follows it.
             settled = [
                 s.ahead
                 - sum(onward[e][s.partial.candidates[e.source].place] for e in self._into[node])
@@ -64,7 +68,7 @@ class Beam:
             children: list[Scored] = []
             self.steps += len(beam) * (1 + self._size // 50)
             # The ranks do not know which hosts the chain itself has filled, which rank first.
-            tries = width * TRIES_PER_SLOT + sum(len(set(s.partial.hosts())) for s in beam)
+            tries = width * TRIES_PER_ENTRY + sum(len(set(s.partial.hosts())) for s in beam)
             for row, place in _best_cells(ranks, tries, bound):
                 estimate = settled[row] + ahead[node][place]
                 for partial, score in self._extensions(beam[row], node, place, router):
@@ -81,6 +85,14 @@ class Beam:
                 return None
             beam = children
         return min(beam, key=lambda scored: scored.score)
+
+    def might_fit(self) -> bool:
+        """False if the shape would not fit even if its instances never got in each other's way."""
+        router = Router(self._request.ledger.network)
+        self._limit(router)
+        _, ahead = self._estimates(router)
+        finishing = (own + rest for own, rest in zip(self._own, ahead, strict=True))
+        return all(np.isfinite(scores).any() for scores in finishing)
 
     def _least_score(self) -> float:
         return float(sum(scores.min(initial=np.inf) for scores in self._own))
@@ -113,7 +125,8 @@ class Beam:
 
     def _estimates(self, router: Router) -> tuple[dict[Edge, Vector], list[Vector]]:
         """By place of its source, each edge's part of what lies ahead; and each node's sum."""
-        nodes, apart = self._shape.nodes, self._request.chain.spec.spread != "none"
+        nodes = self._shape.nodes
+        apart = self._request.chain.spec.spread != "none"
         ahead = [np.zeros(self._size) for _ in nodes]
         copies = [edge.source for edge in self._shape.edges if edge.multicast]
         onward: dict[Edge, Vector] = {}
@@ -132,7 +145,9 @@ class Beam:
 
     def _limit(self, router: Router) -> list[tuple[str, list[Vector]]]:
         """For each limit, the most that may have been used when a node ends at each place."""
-        spec, network, nodes = self._request.chain.spec, router.network, self._shape.nodes
+        spec = self._request.chain.spec
+        network = router.network
+        nodes = self._shape.nodes
         limits = [
             ("hops", spec.max_hops, np.ones(network.routable), False),
             ("delays", spec.max_delay, network.arc_delays, True),
@@ -143,6 +158,8 @@ class Beam:
                 continue
             still_needed = [np.zeros(self._size) for _ in nodes]
             for node in reversed(range(len(nodes))):
+                if nodes[node].is_tap:  # no packet waits for it
+                    continue
                 workload = nodes[node].workload
                 work = workload.latency if workload and counts_work else 0
                 arrival = np.where(np.isfinite(self._own[node]), still_needed[node] + work, np.inf)
@@ -156,6 +173,7 @@ class Beam:
 
 
 def _best_cells(ranks: Vector, most: int, bound: float) -> Iterator[tuple[int, int]]:
+    """The rows and columns of the lowest ranks under `bound`, lowest first."""
     flat = ranks.ravel()
     if len(flat) > most:
         bound = min(bound, np.nextafter(np.partition(flat, most)[most], math.inf))

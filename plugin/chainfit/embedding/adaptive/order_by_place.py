@@ -1,7 +1,8 @@
 """An order that suits where the functions can run, which the orders of least bandwidth ignore.
 
 A narrow beam builds it backwards from the egress. A partial order is ranked by the longest detour
-that any function not yet in it would still force.
+that any function not yet in it would still force. There are factorially many orders, and this takes
+only WIDTH × functions² shortest-path searches.
 """
 
 from typing import NamedTuple
@@ -10,8 +11,8 @@ import numpy as np
 
 from chainfit.cluster.network import Vector
 from chainfit.cluster.routing import Router
-from chainfit.embedding.adaptive.counts import least_counts
 from chainfit.embedding.adaptive.scoring import Scoring
+from chainfit.embedding.counts import least_counts
 from chainfit.embedding.request import Request
 from chainfit.shaping.orders import Order
 from chainfit.shaping.traffic import serial
@@ -28,7 +29,8 @@ class _Tail(NamedTuple):
 
 
 def order_by_place(request: Request, scoring: Scoring, router: Router) -> Order | None:
-    spec, network = request.chain.spec, request.ledger.network
+    spec = request.chain.spec
+    network = request.ledger.network
     tied_down = request.ledger.offer_free or any(f.host_selector for f in spec.functions)
     if spec.order == "fixed" or not tied_down or len(spec.functions) > MAX_FUNCTIONS:
         return None
@@ -40,7 +42,8 @@ def order_by_place(request: Request, scoring: Scoring, router: Router) -> Order 
     own = {n.function: scoring.options(shape, n).best for n in shape.nodes if n.role == "function"}
     if not all(np.isfinite(scores).any() for scores in own.values()):
         return None
-    lengths, zero = scoring.lengths(spec.bandwidth), np.zeros(len(network.names))
+    lengths = scoring.lengths(spec.bandwidth)
+    zero = np.zeros(len(network.names))
 
     def towards(places: tuple[str, ...]) -> Vector:
         arrival = np.full(len(zero), np.inf)

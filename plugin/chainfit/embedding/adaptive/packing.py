@@ -1,76 +1,119 @@
 """Bin packing for when room is short: which functions to split, and which fragments they fill.
 
-A depth-first search takes the functions largest first, each instance in the tightest host. It
-first tries to split nothing at all. Then each function takes the lowest count that fits, or on a
-busy cluster the one whose pieces leave the least waste.
+The algorithm is a depth-first search in best-fit-decreasing order: the largest function first, and
+each instance on the tightest host. Unlike the dynamic program it backtracks, so it finds a packing
+wherever one exists and its steps suffice. It is exponential at worst, and therefore bounded by a
+count of steps. It ignores traffic, which the local search then lowers.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from chainfit.embedding.adaptive.assignment import Assignment, with_balancers
-from chainfit.embedding.adaptive.counts import fewest_that_fit
-from chainfit.embedding.adaptive.waste import Waste
+from chainfit.cluster.network import Mask
+from chainfit.embedding.adaptive.assignment import Assignment, completed
+from chainfit.embedding.adaptive.problem import Problem, Stage
 from chainfit.embedding.request import Request
-from chainfit.model.chain import Function, Workload
 from chainfit.model.quantity import CPU, Resources
+from chainfit.rules import capacity
+from chainfit.rules.spread import Group
 from chainfit.shaping.traffic import Composition
 
 MAX_STEPS = 400
-SMALL_CLUSTER, MAX_STEPS_IF_SMALL = 24, 20_000
+SMALL_CLUSTER = 24
+MAX_STEPS_IF_SMALL = 20_000
+"""On up to `SMALL_CLUSTER` hosts a user can see that a chain fits, so the search tries harder."""
+STEPS_TO_COMPLETE = 10
+"""What placing the balancers counts as."""
 WASTE_IN_INSTANCES = 50
+"""The extra instances that a unit of fragmentation is worth. Fitted on the datacenter benchmark."""
 MAX_HOSTS = 96
-"""Beyond one for each instance. Only the emptiest so many are considered."""
+"""Only the emptiest hosts are packed: this many, and one more for each instance."""
 
 
 class _Item(NamedTuple):
-    function: Function
-    cpu: int
+    stage: Stage
     bins: list[int]
+    """The positions, in the packer's list of hosts, of those that the function may use."""
+
+
+class _Member(NamedTuple):
+    function: str
+    role: str
+    ordinal: int
+
+
+class _Pieces(NamedTuple):
+    """The instances of one function at one count, and the room that there is for them."""
+
+    groups: list[Group]
+    needs: list[tuple[list[float], int]]
+    """For each resource that an instance takes: what each bin has free, and the amount."""
+    holds: dict[int, int]
+    """How many of the instances each bin could take. Bins that take none are left out."""
 
 
 def pack(request: Request, composition: Composition) -> Assignment | None:
-    packer = Packer(request, composition)
+    """Any way to fit the chain's instances, whatever the network can carry."""
+    problem = Problem.of(request, composition)
+    if problem is None:
+        return None
+    packer = Packer(problem, ports=False)
     return packer.run(split=False) or packer.run(split=True)
 
 
 class Packer:
-    def __init__(self, request: Request, composition: Composition) -> None:
-        self._request, self._composition = request, composition
-        demands = sorted(request.shaper.demands(composition), key=lambda demand: -demand[1])
-        self._hosts = self._candidates(demands)
-        self._items = [_Item(function, cpu, self._bins(function)) for function, cpu in demands]
-        # A function that few hosts may take chooses first.
+    def __init__(self, problem: Problem, ports: bool) -> None:
+        """With `ports`, only hosts whose ports can carry the chain's traffic are used."""
+        self._problem = problem
+        self._request = request = problem.request
+        self._usable = problem.connected if ports else request.hosts
+        stages = sorted(problem.stages, key=lambda stage: -stage.cpu)
+        suited = [self._suited_hosts(stage) for stage in stages]
+        self._hosts = self._shortlist(suited)
+        self._items = [
+            _Item(stage, np.flatnonzero(hosts[self._hosts]).tolist())
+            for stage, hosts in zip(stages, suited, strict=True)
+        ]
+        # A function that few hosts can take chooses first.
         self._items.sort(key=lambda item: len(item.bins) > len(self._hosts) // 2)
+        self._kinds = self._kinds_of_hosts(suited)
         self._free: dict[str, list[float]] = {}
         self._chosen: dict[str, list[int]] = {}
-        self._steps, self._split = 0, False
+        self._occupancy = Counter[tuple[Group, int]]()
+        """How many instances of each group each host or rack holds."""
+        self._steps = 0
+        self._split = False
         self._ranked_counts: dict[str, list[int]] = {}
+        self._host_costs: dict[tuple[str, int], list[float]] = {}
 
-    def _candidates(self, demands: list[tuple[Function, int]]) -> list[int]:
-        request, ledger = self._request, self._request.ledger
-        most = MAX_HOSTS + sum(function.most_instances for function, _ in demands)
-        chosen = np.zeros(len(ledger.hosts), bool)
-        seen = set()
-        for function, _ in reversed(demands):
-            kind = (
-                *function.host_selector.items(),
-                *function.per_instance.items(),
-                id(function.kubernetes),
-            )
-            if kind not in seen:
-                seen.add(kind)
-                finest = min(c // f.most_instances for f, c in demands)
-                least = {**function.per_instance, CPU: finest}
-                hosts = np.flatnonzero(ledger.room_for(least, request.hosts_for(function)))
-                chosen[hosts[np.argsort(-ledger.free(CPU)[hosts], kind="stable")[:most]]] = True
+    def _suited_hosts(self, stage: Stage) -> Mask:
+        """Those that have room for the function's smallest piece."""
+        eligible = self._request.hosts_for(stage.function) & self._usable
+        piece = {**stage.function.per_instance, CPU: stage.cpu // stage.counts[-1]}
+        return capacity.hosts_with_room(self._request.ledger, piece, eligible)
+
+    def _shortlist(self, suited: list[Mask]) -> list[int]:
+        free = self._request.ledger.free(CPU)
+        most = MAX_HOSTS + sum(stage.counts[-1] for stage in self._problem.stages)
+        chosen = np.zeros(len(free), bool)
+        for hosts in map(np.flatnonzero, suited):
+            if len(hosts) > most:
+                hosts = hosts[np.argsort(-free[hosts], kind="stable")[:most]]
+            chosen[hosts] = True
         return np.flatnonzero(chosen).tolist()
 
-    def _bins(self, workload: Workload) -> list[int]:
-        return np.flatnonzero(self._request.hosts_for(workload)[self._hosts]).tolist()
+    def _kinds_of_hosts(self, suited: list[Mask]) -> list[object]:
+        """For each bin, all that tells it from another with the same free capacity."""
+        ledger = self._request.ledger
+        groups_of = self._request.spread.groups_of
+        groups = [g for stage in self._problem.stages for g in groups_of(stage.function.name)]
+        traits = [*suited, *ledger.largest.values()]
+        if any(group.domain == "rack" for group in groups):
+            traits.append(ledger.rack_of)
+        return list(zip(*[trait[self._hosts].tolist() for trait in traits], strict=True))
 
     def _room(self, resource: str) -> list[float]:
         if resource not in self._free:
@@ -78,76 +121,83 @@ class Packer:
         return self._free[resource]
 
     def run(self, split: bool) -> Assignment | None:
-        if split and all(f.min_instances == f.most_instances for f, _, _ in self._items):
+        """Without `split`, every function has its lowest count."""
+        if split and all(len(item.stage.counts) == 1 for item in self._items):
             return None
-        if not all(self._has_room_alone(item) for item in self._items):
+        self._split = split
+        if not all(map(self._has_room_alone, self._items)):
             return None
         small = len(self._request.hosts) <= SMALL_CLUSTER and not self._request.quick
-        self._steps, self._split = MAX_STEPS_IF_SMALL if small else MAX_STEPS, split
+        self._steps = MAX_STEPS_IF_SMALL if small else MAX_STEPS
         return self._place(0)
 
     def _has_room_alone(self, item: _Item) -> bool:
         """Spares the search from finding that out again below every choice for the others."""
-        function, cpu, _ = item
-        return (
-            not function.per_instance or fewest_that_fit(self._request, function, cpu) is not None
-        )
+        if not (item.stage.function.per_instance or self._request.spread.applies):
+            return bool(item.bins)
+        return any(self._pieces(item, count) for count in self._counts(item))
 
-    def _counts(self, function: Function) -> range:
-        most = function.most_instances if self._split else function.min_instances
-        return range(function.min_instances, most + 1)
+    def _counts(self, item: _Item) -> range:
+        return item.stage.counts if self._split else item.stage.counts[:1]
 
-    @cached_property
-    def _waste(self) -> Waste:
-        return Waste(self._request.ledger, [{CPU: item.cpu} for item in self._items])
+    def _size(self, item: _Item, count: int) -> Resources | None:
+        return self._request.shaper.size(item.stage.function, item.stage.cpu, count)
 
     def _best_counts(self, item: _Item) -> Sequence[int]:
-        """Ranked once, on the room that is left when the search first comes to the function."""
-        counts, name = self._counts(item.function), item.function.name
-        if len(counts) == 1 or not self._waste.pressure:
-            return counts
-        if name not in self._ranked_counts:
-            rooms = [self._room(CPU)[b] for b in item.bins]
-            self._ranked_counts[name] = sorted(
-                counts, key=lambda n: n + WASTE_IN_INSTANCES * self._waste_of_pieces(item, n, rooms)
-            )
-        return self._ranked_counts[name]
+        """On a busy cluster, the counts whose pieces leave the least waste come first.
 
-    def _waste_of_pieces(self, item: _Item, count: int, rooms: list[float]) -> float:
-        each = self._request.shaper.size(item.function, item.cpu, count)
-        if not (each and (piece := each[CPU])):
+        They are ranked once, on the room that is left when the search first comes to the function.
+        """
+        counts = self._counts(item)
+        function = item.stage.function
+        is_dear = function.licence_cost or function.own_cpu
+        if len(counts) == 1 or is_dear or not self._problem.fragmentation.pressure:
+            return counts
+        if function.name not in self._ranked_counts:
+            self._ranked_counts[function.name] = sorted(
+                counts, key=lambda n: n + WASTE_IN_INSTANCES * self._waste_of_pieces(item, n)
+            )
+        return self._ranked_counts[function.name]
+
+    def _waste_of_pieces(self, item: _Item, count: int) -> float:
+        size = self._size(item, count)
+        if not (size and (piece := size[CPU])):
             return 0
+        most = 1 if self._groups(item, count) else count
+        cpu = self._room(CPU)
+        rooms = [cpu[b] for b in item.bins if cpu[b] >= piece]
         waste = 0.0
-        for _, room in sorted(
-            [(max(r % piece, r - count * piece), r) for r in rooms if r >= piece]
-        ):
-            copies = min(int(room // piece), count)
-            waste += self._waste.of_cpu(room - copies * piece)
-            if not (count := count - copies):
+        for _, room in sorted([(max(r % piece, r - most * piece), r) for r in rooms]):
+            copies = min(int(room // piece), count, most)
+            waste += self._problem.fragmentation.of_cpu(room - copies * piece)
+            count -= copies
+            if not count:
                 break
         return waste
 
     def _place(self, position: int) -> Assignment | None:
         if position == len(self._items):
-            return self._finish()
+            self._steps -= STEPS_TO_COMPLETE
+            hosts = {name: [self._hosts[b] for b in bins] for name, bins in self._chosen.items()}
+            return completed(self._problem, hosts, {})
         if not self._enough_cpu(position):
             return None
-        function, cpu, bins = item = self._items[position]
+        item = self._items[position]
         for count in self._best_counts(item):
-            each = self._request.shaper.size(function, cpu, count)
-            if each is None or self._steps <= 0:
-                continue
-            for chosen in self._fillings(each, count, bins):
-                self._chosen[function.name] = chosen
-                if packing := self._place(position + 1):
-                    return packing
+            for chosen in self._fillings(item, count) if self._steps > 0 else ():
+                self._chosen[item.stage.function.name] = chosen
+                if assignment := self._place(position + 1):
+                    return assignment
         return None
 
     def _enough_cpu(self, position: int) -> bool:
         """Whether, for each size of piece, the hosts that can take one hold all such pieces."""
         self._steps -= 1
-        pieces = [(cpu // self._counts(f)[-1], cpu) for f, cpu, _ in self._items[position:]]
-        rooms, needed, usable = sorted(self._room(CPU)), 0, 0.0
+        rest = self._items[position:]
+        pieces = [(item.stage.cpu // self._counts(item)[-1], item.stage.cpu) for item in rest]
+        rooms = sorted(self._room(CPU))
+        needed = 0
+        usable = 0.0
         for piece, cpu in sorted(pieces, reverse=True):
             while rooms and rooms[-1] >= piece:
                 usable += max(rooms.pop(), 0)
@@ -156,58 +206,98 @@ class Packer:
                 return False
         return True
 
-    def _fillings(self, each: Resources, count: int, bins: list[int]) -> Iterator[list[int]]:
-        """Ways to fit `count` instances, tightest first. Each stays booked while it is yielded."""
+    def _groups(self, item: _Item, count: int) -> list[Group]:
+        """Those that all `count` instances belong to. The first few may belong to more."""
+        return self._request.spread.groups_of(item.stage.function.name, "function", count - 1)
+
+    def _allowance(self, groups: list[Group], b: int) -> int:
+        """How many more members of these groups the bin may take."""
         ledger = self._request.ledger
-        needs = [(self._room(r), amount) for r, amount in ledger.with_slot(each).items() if amount]
-        if not ledger.uniform:
-            allowed = ledger.within_largest(each)
+        host = self._hosts[b]
+        return min(g.most - self._occupancy[g, g.domain_of(ledger, host)] for g in groups)
+
+    def _pieces(self, item: _Item, count: int) -> _Pieces | None:
+        """None if the bins have no room for so many instances."""
+        ledger = self._request.ledger
+        size = self._size(item, count)
+        if size is None:
+            return None
+        bins = item.bins
+        if ledger.largest:
+            allowed = capacity.allowing_size(ledger, size)
             bins = [b for b in bins if allowed[self._hosts[b]]]
+        needs = [(self._room(r), amount) for r, amount in ledger.with_slot(size).items() if amount]
         holds = dict.fromkeys(bins, count)
         for room, amount in needs:
             holds = {
-                b: min(n, int(min(room[b] / amount, n)))
-                for b, n in holds.items()
-                if room[b] >= amount
+                b: int(min(room[b] / amount, n)) for b, n in holds.items() if room[b] >= amount
             }
-        cpu, size = self._room(CPU), each[CPU]
-        order = sorted(holds, key=lambda b: (cpu[b] - size * holds[b], -holds[b]))
-        if sum(holds.values()) >= count:
-            yield from self._fill(order, holds, needs, count)
+        groups = self._groups(item, count)
+        if self._request.spread.applies:
+            if groups:
+                limited = ((b, min(n, self._allowance(groups, b))) for b, n in holds.items())
+                holds = {b: n for b, n in limited if n > 0}
+            by_host = np.zeros(len(ledger.hosts))
+            by_host[[self._hosts[b] for b in holds]] = list(holds.values())
+            if not self._request.spread.can_hold(ledger, item.stage.function.name, count, by_host):
+                return None
+        return _Pieces(groups, needs, holds) if sum(holds.values()) >= count else None
 
-    def _fill(
-        self,
-        bins: list[int],
-        holds: dict[int, int],
-        needs: list[tuple[list[float], int]],
-        count: int,
-    ) -> Iterator[list[int]]:
+    def _fillings(self, item: _Item, count: int) -> Iterator[list[int]]:
+        """Ways to fit `count` instances, tightest first. Each stays booked while it is yielded."""
+        pieces = self._pieces(item, count)
+        size = self._size(item, count)
+        if pieces is None or size is None:
+            return
+        function = item.stage.function
+        holds = pieces.holds
+        cpu = self._room(CPU)
+        bins = sorted(holds, key=lambda b: (cpu[b] - size[CPU] * holds[b], -holds[b]))
+        if (function.name, count) not in self._host_costs:
+            costs = self._problem.host_costs(function, size)
+            listed = [] if costs is None else costs[self._hosts].tolist()
+            self._host_costs[function.name, count] = listed
+        if own := self._host_costs[function.name, count]:
+            bins.sort(key=own.__getitem__)
+        if pieces.groups == self._groups(item, 1):
+            yield from self._fill(pieces, bins, count)
+            return
+        # Only the first few instances must be apart, so those are taken from different bins.
+        for chosen in self._fill(pieces, bins, count):
+            turns = [(chosen[:i].count(b), b) for i, b in enumerate(chosen)]
+            in_turn = [b for _, b in sorted(turns)]
+            members = [_Member(function.name, "function", i) for i in range(count)]
+            placed = zip(members, [self._hosts[b] for b in in_turn], strict=True)
+            if self._request.spread.holds(self._request.ledger, placed):
+                yield in_turn
+
+    def _fill(self, pieces: _Pieces, bins: list[int], count: int) -> Iterator[list[int]]:
         if not count:
             yield []
             return
-        remaining, seen = sum(holds[b] for b in bins), set()
+        groups, _, holds = pieces
+        remaining = sum(holds[b] for b in bins)
+        tried = set()
         for i, b in enumerate(bins):
             if self._steps <= 0 or remaining < count:
                 return
             remaining -= holds[b]
-            twin = tuple(room[b] for room in self._free.values())
-            if twin in seen and self._interchangeable:
+            # A bin just like one that has failed would fail too.
+            likeness = (self._kinds[b], *[room[b] for room in self._free.values()])
+            if likeness in tried:
                 continue
-            seen.add(twin)
-            for taken in range(min(holds[b], count), 0, -1):
+            tried.add(likeness)
+            most = min(holds[b], count, self._allowance(groups, b) if groups else count)
+            for taken in range(most, 0, -1):
                 self._steps -= 1
-                for room, amount in needs:
-                    room[b] -= taken * amount
-                for rest in self._fill(bins[i + 1 :], holds, needs, count - taken):
+                self._book(pieces, b, taken)
+                for rest in self._fill(pieces, bins[i + 1 :], count - taken):
                     yield [b] * taken + rest
-                for room, amount in needs:
-                    room[b] += taken * amount
+                self._book(pieces, b, -taken)
 
-    @property
-    def _interchangeable(self) -> bool:
-        return all(len(item.bins) == len(self._hosts) for item in self._items)
-
-    def _finish(self) -> Assignment | None:
-        self._steps -= 10
-        hosts = {name: [self._hosts[b] for b in bins] for name, bins in self._chosen.items()}
-        return with_balancers(self._request, self._composition, hosts)
+    def _book(self, pieces: _Pieces, b: int, instances: int) -> None:
+        for room, amount in pieces.needs:
+            room[b] -= instances * amount
+        for group in pieces.groups:
+            domain = group.domain_of(self._request.ledger, self._hosts[b])
+            self._occupancy[group, domain] += instances

@@ -1,4 +1,9 @@
-"""The search over shapes: which orders, layers and counts are given to the beam."""
+"""The general search: decides which orders, layers and instance counts the beam is given.
+
+There are exponentially many shapes, so it starts from the fewest instances of each composition. It
+widens the beam and adds instances only if that fails, and then climbs to neighbouring counts only
+where those might be cheaper. A budget of beam steps bounds the whole.
+"""
 
 import functools
 import math
@@ -7,26 +12,32 @@ from itertools import islice
 from typing import NamedTuple
 
 from chainfit.cluster.routing import Router
-from chainfit.embedding.adaptive import counts as counting
+from chainfit.embedding import counts as counting
 from chainfit.embedding.adaptive.beam import Beam
 from chainfit.embedding.adaptive.order_by_place import order_by_place
 from chainfit.embedding.adaptive.packing import pack
 from chainfit.embedding.adaptive.scoring import DISRUPTION, MONEY, Scoring
 from chainfit.embedding.disruption import of_shape
-from chainfit.embedding.partial_placement import Embedding, PartialPlacement
+from chainfit.embedding.embedding import Embedding
+from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.embedding.reuse import running_composition, running_order
+from chainfit.rules.limits import is_limited
 from chainfit.shaping.layers import stage_names
 from chainfit.shaping.traffic import Composition
 
-NARROW, MEDIUM, WIDE = 4, 12, 32
+NARROW = 4
+MEDIUM = 12
+WIDE = 32
+"""Widths of the beam. They trade time against cost, as the optimality benchmark shows."""
 HASTE = (0, 0.3 * MONEY, 3 * MONEY, 1000 * MONEY)
 """Ever more weight on hops and delay, for when the cheapest paths break a limit."""
 MAX_SHAPES = 48
-"""Tried beyond the first of each composition."""
+"""How many shapes are tried beyond the first of each composition."""
 MAX_STEPS = 100_000
+MAX_STEPS_IF_QUICK = 4_000
 SMALL_NETWORK = 64
-"""Nodes up to which a wide beam costs next to nothing."""
+"""The hosts and switches up to which a wide beam costs next to nothing."""
 
 
 class Merit(NamedTuple):
@@ -47,20 +58,22 @@ class Solution(NamedTuple):
 
 class ShapeSearch:
     def __init__(self, request: Request) -> None:
-        self._request, self._scoring = request, Scoring(request)
-        spec, network = request.chain.spec, request.ledger.network
-        limited = spec.max_hops is not None or spec.max_delay is not None
+        self._request = request
+        self._scoring = Scoring(request)
+        spec = request.chain.spec
+        network = request.ledger.network
         self._routers = [
             Router(network, functools.partial(self._scoring.lengths, haste=haste))
-            for haste in (HASTE if limited else HASTE[:1])
+            for haste in (HASTE if is_limited(spec) else HASTE[:1])
         ]
         self._compositions = self._worth_trying()
         self._layered = any(len(stage) > 1 for way in self._compositions for stage in way)
         self._priced = self._scoring.per_money > 0
         self._small = len(network.names) <= SMALL_NETWORK and not request.quick
         self._thorough = self._small and self._priced
-        self._steps_left = MAX_STEPS // (25 if request.quick else 1)
+        self._steps_left = MAX_STEPS_IF_QUICK if request.quick else MAX_STEPS
         self._reserve = self._steps_left // 2
+        """The steps kept for even counts, which adding one instance at a time may never reach."""
         self._tried: set[object] = set()
         self._best: Solution | None = None
 
@@ -91,7 +104,8 @@ class ShapeSearch:
 
     def _try_harder(self, least: list[tuple[Composition, dict[str, int]]]) -> None:
         """A wider beam, then ever more instances, then the counts that the fragments suggest."""
-        request, width = self._request, WIDE if self._small else NARROW
+        request = self._request
+        width = WIDE if self._small else NARROW
         for way, counts in () if request.quick else least:
             self._try(way, [counts], WIDE)
         finer = [(way, counting.finer_counts(request, counts)) for way, counts in least]
@@ -116,7 +130,8 @@ class ShapeSearch:
                     islice(counting.finer_counts(request, counts), MAX_SHAPES // len(least)),
                     width,
                 )
-        limit, best = len(self._tried) + MAX_SHAPES, None
+        limit = len(self._tried) + MAX_SHAPES
+        best = None
         while best is not self._best and len(self._tried) < limit:
             best = self._best
             assert best is not None

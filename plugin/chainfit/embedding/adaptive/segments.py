@@ -1,151 +1,221 @@
-"""The fast way on racks: cut the chain into runs of neighbours, and give each run one host.
+"""Cuts a chain into segments of neighbouring functions, and gives each segment one host.
 
-Dynamic programming along the chain keeps, for each rack, the cheapest way to get that far and end
-there. It pays for the traffic at every cut, more where the cut changes rack, for the room that each
-run wastes, and, if splitting is allowed, for extra instances of a function that no host of the rack
-can hold.
+The algorithm is dynamic programming along the chain. For each prefix of the chain and each rack it
+keeps the cheapest way to place that prefix and end in that rack. It suits racks because traffic
+costs the same between any two hosts of one rack, and the same between any two racks. It takes
+segments × racks steps. It can miss a placement, since it gives no host two segments.
 """
 
 import math
 from bisect import bisect_left
 from typing import NamedTuple
 
-from chainfit.cluster.network import Mask
+import numpy as np
+
+from chainfit.embedding.adaptive.assignment import Assignment, completed
 from chainfit.embedding.adaptive.free_capacity import FreeCapacity, Item
-from chainfit.embedding.request import Request
-from chainfit.model.quantity import CPU
-from chainfit.shaping.traffic import Composition, function_cpu, traffic_through
+from chainfit.embedding.adaptive.problem import CROSSING, CUT, Problem, Stage
+from chainfit.model.quantity import CPU, Resources
+from chainfit.rules.spread import Group
 
-CUT = 0.13
-CROSSING = 1.0
+# These costs are in crossings, and were fitted on the datacenter benchmark.
 INSTANCE = 0.2
+"""Each further instance of a split function."""
 ROOMY_RACK = 0.025
-"""For each host's worth of CPU free in a rack. Filling racks in turn keeps room together."""
+"""Entering a rack, for each host's worth of CPU free in it. It keeps room together in few racks."""
 MOST_ROOM = 20
+"""Hosts' worth of free CPU beyond which racks count as equally roomy."""
 COUNTS_COMPARED = 4
+"""How many of the lowest counts that fit a rack are compared when a function is split."""
+JOINING = 0.6
+"""Saved by joining a shared instance: worth some cuts, but not a crossing."""
+LICENCE = 1e4
+"""Saved as well if a new instance would need a licence, since money outweighs traffic."""
 
-Step = tuple[int, int, tuple[int, ...]]
-"""Items from and to, and their holes: one for a run, one for each instance of a split function."""
-Way = tuple[float, tuple[int, ...], tuple[Step, ...]]
-"""Cost, holes taken, steps."""
+
+class _Way(NamedTuple):
+    """A placed prefix of the chain."""
+
+    cost: float
+    taken: tuple[int, ...]
+    """The positions of the hosts that it uses."""
+    positions: tuple[tuple[int, ...], ...]
+    """For each item the position of its host, or of several hosts if it is split."""
 
 
-class Segments(NamedTuple):
-    request: Request
-    items: list[Item]
+_START = _Way(0, (), ())
 
-    @classmethod
-    def of(cls, request: Request, composition: Composition) -> "Segments":
-        spec, items = request.chain.spec, []
-        inbound = traffic_through(spec, composition).inbound
-        for (function,) in composition:
-            bps, count = inbound[function.name], function.min_instances
-            cpu = function_cpu(spec, function, bps)
-            # What the platform cannot make in one piece fits no hole, and may still be split.
-            each = request.shaper.size(function, cpu, count) or {
-                CPU: cpu + request.ledger.largest_cpu
-            }
-            items += [Item(function, each, bps)] * count
-        return cls(request, items)
 
-    def lay(self, usable: Mask, split: bool) -> dict[str, list[int]] | None:
-        """The hosts of each function's instances, without balancers or a look at the links."""
-        items = self.items
-        smallest = min(
-            i.resources[CPU] // (i.function.most_instances if split else 1) for i in items
-        )
-        holes = FreeCapacity(self.request, items, usable, smallest)
-        usual = self.request.ledger.usual_bandwidth or max(item.inbound for item in items) or 1
-        largest = max(self.request.ledger.largest_cpu, 1)
-        entering = [
-            ROOMY_RACK * min(sum(holes.cpu[a:b]) / largest, MOST_ROOM) for a, b in holes.racks
+class Segments:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._items = items = _items(problem)
+        smallest = min(stage.cpu // stage.counts[-1] for stage in problem.stages)
+        self._free = free = FreeCapacity(problem, items, smallest)
+        largest = max(problem.request.ledger.largest_cpu, 1)
+        self._entering = [
+            ROOMY_RACK * min(sum(free.cpu[first:end]) / largest, MOST_ROOM)
+            for first, end in free.racks
         ]
-        ways: list[dict[tuple[int, int], Way]] = [{} for _ in range(len(items) + 1)]
-        for start, item in enumerate(items):
-            if start and not ways[start]:
-                continue
-            # Chains that carry more than is usual here get the locality, lighter ones the scraps.
-            traffic = min(max(item.inbound / usual, 0.35), 2) if start else 0
-            cheapest: Way = min(ways[start].values(), default=(0, (), ()))
-            crossing = cheapest[0] + CROSSING * traffic
-            pieces = self._pieces(item) if split else []
-            for rack, room in zip(holes.racks, entering, strict=True):
-                way = ways[start].get(rack)
-                cost, taken, steps = (
-                    way if way and way[0] <= crossing + room else (crossing + room, *cheapest[1:])
-                )
-                cost += CUT * traffic
-                end = start + 1
-                while end < len(ways) and (fit := holes.best_for_run(rack, start, end, taken)):
-                    rival = ways[end].get(rack)
-                    if rival is None or cost + fit[1] < rival[0]:
-                        ways[end][rack] = (
-                            cost + fit[1],
-                            (*taken, fit[0]),
-                            (*steps, (start, end, fit[:1])),
-                        )
-                    end += 1
-                if (
-                    pieces
-                    and end == start + 1
-                    and (cut := _cheapest_split(holes, rack, start, pieces, taken))
-                ):
-                    rival = ways[end].get(rack)
-                    if rival is None or cost + cut[0] < rival[0]:
-                        ways[end][rack] = (
-                            cost + cut[0],
-                            taken + cut[1],
-                            (*steps, (start, end, cut[1])),
-                        )
+        self._rack_rivals = _rack_rivals(items)
+
+    def search(self, split: bool) -> Assignment | None:
+        """With `split`, a function that no host of a rack can hold may be divided among several.
+
+        Whether the links have room is the caller's to check.
+        """
+        items = self._items
+        ways: list[dict[int, _Way]] = [{} for _ in range(len(items) + 1)]
+        for start in range(len(items)):
+            if not start or ways[start]:
+                self._extend(ways, start, split)
         if not ways[-1]:
             return None
         hosts: dict[str, list[int]] = {}
-        for start, end, chosen in min(ways[-1].values())[2]:
-            for item in items[start:end]:
-                hosts.setdefault(item.function.name, []).extend(
-                    holes.hosts[hole] for hole in chosen
-                )
-        return hosts
+        joined = {}
+        for item, positions in zip(items, min(ways[-1].values()).positions, strict=True):
+            name = item.stage.function.name
+            chosen = [self._free.hosts[position] for position in positions]
+            hosts.setdefault(name, []).extend(chosen)
+            if len(chosen) == 1 and chosen[0] in item.joinable:
+                joined[name] = item.joinable[chosen[0]]
+        return completed(self._problem, hosts, joined)
 
-    def _pieces(self, item: Item) -> list[tuple[int, int]]:
-        """The counts that the item may be split into, each with the CPU of one piece."""
-        function, whole, inbound = item
-        total, found = function_cpu(self.request.chain.spec, function, inbound), []
-        for count in range(2, function.most_instances + 1) if function.min_instances == 1 else ():
-            each = self.request.shaper.size(function, total, count)
-            # The holes know what the whole function needs besides CPU, which a flavor may change.
-            if each and (
-                len(each) == 1 or all(n <= whole.get(r, 0) for r, n in each.items() if r != CPU)
-            ):
-                found.append((count, each[CPU] or 1))
-        return found
+    def _extend(self, ways: list[dict[int, _Way]], start: int, split: bool) -> None:
+        """Adds, in each rack, every segment that begins with the item `start`."""
+        free = self._free
+        stage = self._items[start].stage
+        traffic = self._problem.weight(stage.inbound) if start else 0
+        arrived = ways[start]
+        cheapest = min(arrived.values(), default=_START)
+        pieces = None
+        for rack, entering in enumerate(self._entering):
+            way = arrived.get(rack)
+            cost = cheapest.cost + CROSSING * traffic + entering
+            if self._rack_rivals:
+                way, cost = self._way_without_rivals(arrived, start, rack, traffic)
+                if way is None:
+                    continue
+            elif way and way.cost <= cost:
+                cost = way.cost
+            else:
+                way = cheapest
+            cost += CUT * traffic
+            least = free.least[rack]
+            fits_whole = False
+            for end, row in enumerate(free.rows[start], start + 1):
+                if least[row] == math.inf:
+                    break
+                rival = ways[end].get(rack)
+                if rival and (fits_whole or not split) and rival.cost <= cost + least[row]:
+                    continue
+                own, position = free.cheapest(row, rack, way.taken)
+                if own == math.inf or (self._rack_rivals and self._meets_rival(way, end - 1, rack)):
+                    break
+                fits_whole = True
+                if rival is None or cost + own < rival.cost:
+                    positions = way.positions + ((position,),) * (end - start)
+                    ways[end][rack] = _Way(cost + own, (*way.taken, position), positions)
+            if split and not fits_whole:
+                pieces = self._pieces(stage) if pieces is None else pieces
+                own, chosen = self._cheapest_split(start, rack, pieces, way.taken)
+                rival = ways[start + 1].get(rack)
+                if chosen and (rival is None or cost + own < rival.cost):
+                    positions = (*way.positions, chosen)
+                    ways[start + 1][rack] = _Way(cost + own, way.taken + chosen, positions)
 
+    def _way_without_rivals(
+        self, arrived: dict[int, _Way], start: int, rack: int, traffic: float
+    ) -> tuple[_Way | None, float]:
+        """The cheapest way into a rack that has put nothing there from which the item must part."""
+        crossing = CROSSING * traffic + self._entering[rack]
+        options = [
+            (way.cost + (0 if last == rack else crossing), way)
+            for last, way in (arrived or {-1: _START}).items()
+        ]
+        for cost, way in sorted(options):
+            if not self._meets_rival(way, start, rack):
+                return way, cost
+        return None, math.inf
 
-def _cheapest_split(
-    holes: FreeCapacity,
-    rack: tuple[int, int],
-    at: int,
-    pieces: list[tuple[int, int]],
-    taken: tuple[int, ...],
-) -> tuple[float, tuple[int, ...]] | None:
-    """Of the lowest few counts that fit the rack, the cheapest, and its holes."""
-    cpu, (first, last), best, found = holes.cpu, rack, None, 0
-    for count, piece in pieces:
-        smallest = bisect_left(cpu, piece, first, last)
-        if sum(cpu[smallest:last]) < count * piece:
-            continue
-        chosen, cost = list[int](), INSTANCE * (count - 1)
-        for _, hole in sorted(
-            [(cpu[h] % piece, h) for h in range(smallest, last) if h not in taken]
-        ):
-            copies = min(cpu[hole] // piece, count - len(chosen))
-            if not holes.only_cpu:
-                copies = min(copies, holes.copies(hole, at, at + 1))
-            chosen += [hole] * int(copies)
-            cost += holes.waste.of_cpu(cpu[hole] - copies * piece) if copies else 0
-            if len(chosen) == count:
-                best, found = min(best or (math.inf, ()), (cost, tuple(chosen))), found + 1
+    def _meets_rival(self, way: _Way, item: int, rack: int) -> bool:
+        first, end = self._free.racks[rack]
+        placed = way.positions
+        return any(
+            sum(first <= placed[i][0] < end for i in earlier if i < len(placed)) >= most
+            for most, earlier in self._rack_rivals.get(item, ())
+        )
+
+    def _pieces(self, stage: Stage) -> list[tuple[int, Resources]]:
+        """The counts that a single instance may be split into, each with the size of a piece."""
+        groups = self._problem.request.spread.groups_of(stage.function.name)
+        if stage.counts[0] > 1 or any(group.domain == "rack" for group in groups):
+            return []
+        shaper = self._problem.request.shaper
+        sizes = [(n, shaper.size(stage.function, stage.cpu, n)) for n in stage.counts[1:]]
+        return [(count, size) for count, size in sizes if size]
+
+    def _cheapest_split(
+        self, start: int, rack: int, pieces: list[tuple[int, Resources]], taken: tuple[int, ...]
+    ) -> tuple[float, tuple[int, ...]]:
+        """Of the lowest few counts that fit the rack, the cost and positions of the cheapest."""
+        free = self._free
+        cpu = free.cpu
+        first, end = free.racks[rack]
+        waste = self._problem.fragmentation.of_cpu
+        options = []
+        for count, size in pieces:
+            piece = size[CPU] or 1
+            smallest = bisect_left(cpu, piece, first, end)
+            if sum(cpu[smallest:end]) < count * piece:
+                continue
+            room, costs = free.for_pieces(start, count, size)
+            chosen: list[int] = []
+            cost = INSTANCE * (count - 1)
+            # The hosts that the pieces fill most exactly come first.
+            usable = [(costs[p], cpu[p] % piece, p) for p in range(smallest, end) if p not in taken]
+            for own, _, position in sorted(usable):
+                if copies := min(room[position], count - len(chosen)):
+                    chosen += [position] * copies
+                    cost += waste(cpu[position] - copies * piece) + copies * own
+                if len(chosen) == count:
+                    options.append((cost, tuple(chosen)))
+                    break
+            if len(options) == COUNTS_COMPARED:
                 break
-        if found == COUNTS_COMPARED:
-            break
-    return best
+        return min(options, default=(math.inf, ()))
+
+
+def _items(problem: Problem) -> list[Item]:
+    """The first instance of each function, then the second of each that has one, and so on.
+
+    In that order neighbours may share a host even where each function's instances must be apart.
+    """
+    spread = problem.request.spread
+    items = []
+    for stage in problem.stages:
+        function = stage.function
+        costs = problem.instance_costs(stage, stage.counts[0], stage.size)
+        joinable = problem.joinable.get(function.name, {})
+        if joinable:
+            starting = np.full(len(problem.request.hosts), JOINING)
+            starting += LICENCE * bool(function.licence_cost)
+            starting[list(joinable)] = 0
+            costs = starting if costs is None else costs + starting
+        for ordinal in range(stage.counts[0]):
+            groups = spread.groups_of(function.name, "function", ordinal)
+            items.append((ordinal, Item(stage, groups, costs, joinable)))
+    return [item for _, item in sorted(items, key=lambda pair: pair[0])]
+
+
+def _rack_rivals(items: list[Item]) -> dict[int, list[tuple[int, list[int]]]]:
+    """By item, for each group that it shares racks with: the most in one, and the earlier items."""
+    members: dict[Group, list[int]] = {}
+    rivals: dict[int, list[tuple[int, list[int]]]] = {}
+    for i, item in enumerate(items):
+        for group in item.groups:
+            if group.domain == "rack":
+                earlier = members.setdefault(group, [])
+                rivals.setdefault(i, []).append((group.most, list(earlier)))
+                earlier.append(i)
+    return rivals

@@ -6,7 +6,8 @@ import numpy as np
 
 from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidates
-from chainfit.embedding.partial_placement import Embedding, PartialPlacement
+from chainfit.embedding.embedding import Embedding
+from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.policies.greedy import embed_greedily
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
@@ -22,7 +23,8 @@ class Baseline(Policy):
         return {}
 
     def embed(self, request: Request) -> Embedding | None:
-        ledger, composition = request.ledger, serial(request.orders()[0])
+        ledger = request.ledger
+        composition = serial(request.orders()[0])
         rack_of = ledger.rack_of
         ranked = np.lexsort((-ledger.free(CPU), rack_of, -_free_uplinks(request)[rack_of]))
 
@@ -40,7 +42,8 @@ class Baseline(Policy):
 
 
 def _free_uplinks(request: Request) -> np.ndarray:
-    ledger, network = request.ledger, request.ledger.network
+    ledger = request.ledger
+    network = request.ledger.network
     switch_of = ledger.substrate.switch_of
     free = np.full(int(ledger.rack_of.max(initial=0)) + 1, np.inf)
     for rack, host in enumerate(np.unique(ledger.rack_of, return_index=True)[1]):

@@ -7,7 +7,8 @@ import networkx as nx
 
 from chainfit.cluster.network import Path
 from chainfit.embedding.candidates import Candidates
-from chainfit.embedding.partial_placement import Embedding, PartialPlacement
+from chainfit.embedding.embedding import Embedding
+from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.policies.layered import cheapest_paths, layered_shape
 from chainfit.embedding.policy import Policy, Refusal
 from chainfit.embedding.request import Request
@@ -33,9 +34,13 @@ class Mbbe(Bbe):
 
 class _Search:
     def __init__(self, request: Request, shape: Shape, mini: bool) -> None:
-        self._request, self._shape, self._mini = request, shape, mini
-        self._limits, self._network = request.settings.bbe, request.ledger.network
-        self._router, self._into = cheapest_paths(request), shape.edges_into()
+        self._request = request
+        self._shape = shape
+        self._mini = mini
+        self._limits = request.settings.bbe
+        self._network = request.ledger.network
+        self._router = cheapest_paths(request)
+        self._into = shape.edges_into()
         self._berths = [Candidates(request, shape, node) for node in shape.nodes]
         self._places = [set(candidates.places()) for candidates in self._berths]
         self._graph = nx.Graph(
@@ -45,7 +50,8 @@ class _Search:
         self._built = 0
 
     def run(self) -> Embedding | None:
-        partials, layers = [PartialPlacement(self._request, self._shape)], self._layers()
+        partials = [PartialPlacement(self._request, self._shape)]
+        layers = self._layers()
         for layer in layers:
             partials = [
                 done
@@ -98,7 +104,8 @@ class _Search:
     def _within(
         self, partial: PartialPlacement, layer: list[int], forward: set[int]
     ) -> list[PartialPlacement]:
-        region, found = self._graph.subgraph(forward), []
+        region = self._graph.subgraph(forward)
+        found = []
         for last in sorted(self._places[layer[-1]] & forward):
             for backward in self._covering(region, last, layer, len(forward)):
                 choices = [*(sorted(self._places[node] & backward) for node in layer[:-1]), [last]]

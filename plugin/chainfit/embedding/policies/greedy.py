@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable
 
 from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidates
-from chainfit.embedding.partial_placement import Embedding, PartialPlacement
+from chainfit.embedding.embedding import Embedding
+from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
 from chainfit.shaping.shape import Shape
 

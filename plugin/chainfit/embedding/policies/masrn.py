@@ -4,7 +4,8 @@ import numpy as np
 
 from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidates
-from chainfit.embedding.partial_placement import Embedding, PartialPlacement
+from chainfit.embedding.embedding import Embedding
+from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.policies.greedy import embed_greedily
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
@@ -17,7 +18,9 @@ DELTA = 1.0
 
 class Masrn(Policy):
     def embed(self, request: Request) -> Embedding | None:
-        ledger, network, spec = request.ledger, request.ledger.network, request.chain.spec
+        ledger = request.ledger
+        network = request.ledger.network
+        spec = request.chain.spec
         link_stress = np.array(network.carried, float)[network.arc_channels] / max(
             spec.bandwidth, 1
         )
@@ -32,7 +35,8 @@ class Masrn(Policy):
             distance = np.full(len(network.names), 1e-9)
             for places in (*([candidate.place] for candidate in partial.candidates), *exits):
                 distance += np.min([router.distances(place, 0) for place in places], axis=0)
-            potential, taken = distance[: len(headroom)] / headroom, set(partial.hosts())
+            potential = distance[: len(headroom)] / headroom
+            taken = set(partial.hosts())
             return sorted(candidates.places(), key=lambda host: (host in taken, potential[host]))
 
         shape = request.shaper.shape(serial(request.orders()[0]), {})

@@ -4,6 +4,7 @@ from chainfit.embedding.policies.baseline import Baseline
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
 from chainfit.model.quantity import CPU
+from chainfit.rules import capacity
 from chainfit.shaping.shape import Counts
 from chainfit.shaping.traffic import Composition, forwarding_cpu, traffic_through
 from chainfit.shaping.transformation import Splittable, transform
@@ -13,7 +14,8 @@ class SfcGt(Baseline):
     splits = True
 
     def counts(self, request: Request, composition: Composition) -> Counts:
-        spec, balancer = request.chain.spec, request.shaper.balancer
+        spec = request.chain.spec
+        balancer = request.shaper.balancer
         inbound = traffic_through(spec, composition).inbound
         demands = request.shaper.demands(composition)
         functions = [
@@ -32,12 +34,13 @@ class SfcGt(Baseline):
 
 def _fewest_a_host_could_hold(request: Request, function: Function, cpu: int) -> int:
     """The objective ignores demand, and would leave whole a function larger than any host."""
-    ledger, hosts = request.ledger, request.hosts_for(function)
+    ledger = request.ledger
+    hosts = request.hosts_for(function)
     for count in range(function.min_instances, function.most_instances):
         each = request.shaper.size(function, cpu, count)
-        if (
-            each
-            and (hosts & ledger.within_largest(each) & (ledger.capacity(CPU) >= each[CPU])).any()
-        ):
+        if each is None:
+            continue
+        allowed = hosts & capacity.allowing_size(ledger, each)
+        if (allowed & (ledger.capacity(CPU) >= each[CPU])).any():
             return count
     return function.most_instances

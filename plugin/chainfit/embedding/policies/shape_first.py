@@ -3,7 +3,8 @@
 import random
 
 from chainfit.embedding.candidates import Candidates
-from chainfit.embedding.partial_placement import Embedding, PartialPlacement
+from chainfit.embedding.embedding import Embedding
+from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.policies.greedy import embed_greedily
 from chainfit.embedding.policies.layered import cheapest_paths, layered_shape
 from chainfit.embedding.policy import Policy

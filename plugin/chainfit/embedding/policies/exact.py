@@ -1,20 +1,25 @@
-"""Starts from the adaptive policy's answer, and improves on it or proves that nothing can."""
+"""The `exact` policy: starts from the adaptive policy's answer, and improves or proves it.
+
+The new chains of a plan go into one integer program. Its goals are minimised one after another,
+each among the best solutions for those before it. That can take exponential time, so the policy is
+bounded by the clock and by the size of the program, and says when it has no proof.
+"""
 
 import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice, product
 
 from ortools.sat.python import cp_model
 
 from chainfit.cluster.ledger import Ledger
-from chainfit.embedding.adaptive.counts import finer_counts
 from chainfit.embedding.adaptive.policy import Adaptive
+from chainfit.embedding.embedding import Embedding
 from chainfit.embedding.figures import figures_of
-from chainfit.embedding.partial_placement import Embedding
-from chainfit.embedding.policies.exact.choice import Choice
-from chainfit.embedding.policies.exact.formulation import Formulation, Terms, total
+from chainfit.embedding.integer_program.choice import Choice
+from chainfit.embedding.integer_program.formulation import Formulation, new_solver
+from chainfit.embedding.integer_program.shapes import all_shapes, has_more_counts_than
+from chainfit.embedding.integer_program.variables import Terms, total
 from chainfit.embedding.policy import Policy, Refusal
 from chainfit.embedding.request import Request
 from chainfit.model.chain import ChainKey
@@ -25,7 +30,6 @@ from chainfit.shaping.orders import best_orders
 from chainfit.shaping.shape import Shape
 
 MAX_VARIABLES = 150_000
-MONEY_RESOLUTION = 10**9
 UNKNOWN = Proof(optimal=False, gap=1)
 
 
@@ -44,7 +48,9 @@ class Exact(Policy):
             if ledger.released.any():
                 self._batch = batch = max(batch, _Batch(wider), key=lambda own: len(own.choices))
             left_out = (r for r in wider if r.chain.key not in batch.choices)
-            self._fit_alone = {r.chain.key for r in left_out if Adaptive().embed(r)}
+            self._fit_alone = {
+                r.chain.key for r in left_out if Adaptive(last_resort=False).embed(r)
+            }
 
     def embed(self, request: Request) -> Embedding | None:
         batch = self._batch or _Batch([request])
@@ -60,7 +66,7 @@ class Exact(Policy):
             return partial.embedding()._replace(proof=batch.proof)
         if any(b.kind != "end" and not request.hosts[b.place] for b in choice.embedding.candidates):
             return None  # it needs a released host, and will be asked again with those
-        fallback = Adaptive().embed(request)
+        fallback = Adaptive(last_resort=False).embed(request)
         return fallback and fallback._replace(proof=UNKNOWN)
 
 
@@ -68,8 +74,10 @@ class _Batch:
     """Most chains first, by priority; then revenue less cost; then few instances and hops."""
 
     def __init__(self, requests: Sequence[Request]) -> None:
-        self._requests, self.size = requests, len(requests)
-        ledger, self._limits = requests[0].ledger, requests[0].settings.exact
+        self._requests = requests
+        self.size = len(requests)
+        ledger = requests[0].ledger
+        self._limits = requests[0].settings.exact
         self._deadline = time.monotonic() + self._limits.time_limit / SECOND
         shared = [f.name for r in requests for f in r.chain.spec.functions if f.shared]
         may_pool = len(shared) > len(set(shared))
@@ -86,11 +94,12 @@ class _Batch:
 
     def _warm_start(self, ledger: Ledger) -> float:
         running = tuple(map(ledger.placement, ledger.running))
-        scratch, cost = Ledger(Snapshot(ledger.substrate, running, ledger.platform)), 0.0
+        scratch = Ledger(Snapshot(ledger.substrate, running, ledger.platform))
+        cost = 0.0
         for request in self._requests:
             on_scratch = replace(request, ledger=scratch if self.size > 1 else ledger)
             if not ledger.platform.validation_error(request.chain) and (
-                embedding := Adaptive().embed(on_scratch)
+                embedding := Adaptive(last_resort=False).embed(on_scratch)
             ):
                 placement = embedding.placement(on_scratch)
                 cost += figures_of(placement, scratch).cost
@@ -101,9 +110,11 @@ class _Batch:
     def _shapes(self) -> list[list[Shape]] | None:
         """For each chain, as many as the program can hold. None if not even one each."""
         network = self._requests[0].ledger.network
-        allowance, found = MAX_VARIABLES / self.size, []
+        allowance = MAX_VARIABLES / self.size
+        found = []
         for request in self._requests:
-            shapes, size = list[Shape](), 0
+            shapes = list[Shape]()
+            size = 0
             for shape in self._all_shapes(request):
                 size += len(shape.edges) * network.routable + len(shape.nodes) * len(request.hosts)
                 if size > allowance or len(shapes) == self._limits.max_shapes:
@@ -121,33 +132,26 @@ class _Batch:
         known = self.choices.get(request.chain.key)
         if known:
             yield known.embedding.shape
-        # One more than is allowed, so that the caller sees when there are too many.
-        functions, most = request.chain.spec.functions, self._limits.max_shapes + 1
-        compositions = request.compositions(best_orders(request.chain.spec, most), most)
-        ranges = {f.name: range(f.min_instances, f.most_instances + 1) for f in functions}
-        least = {name: counts[0] for name, counts in ranges.items()}
-        if math.prod(map(len, ranges.values())) <= self._limits.max_shapes:
-            every = [dict(zip(ranges, counts, strict=True)) for counts in product(*ranges.values())]
-        else:
+        if has_more_counts_than(request, self._limits.max_shapes):
             self._complete = False
-            every = [least, *islice(finer_counts(request, least), self._limits.max_shapes)]
-        for counts, composition in product(
-            sorted(every, key=lambda c: sum(c.values())), compositions
-        ):
-            shape = request.shaper.shape(composition, counts)
-            if shape and not (known and shape == known.embedding.shape):
+        # One more than is allowed, so that the caller sees when there are too many.
+        most = self._limits.max_shapes + 1
+        compositions = request.compositions(best_orders(request.chain.spec, most), most)
+        for shape in all_shapes(request, compositions, self._limits.max_shapes):
+            if not (known and shape == known.embedding.shape):
                 yield shape
 
     def _solve(self, ledger: Ledger, shapes: list[list[Shape]], warm_cost: float) -> None:
-        program, refusals = Formulation(ledger, self._pooled), dict[int, Terms]()
+        program = Formulation(ledger, self._pooled)
+        refusals = dict[int, Terms]()
         for request, options in zip(self._requests, shapes, strict=True):
-            spec, refused = request.chain.spec, program.model.new_bool_var("")
+            spec = request.chain.spec
+            refused = program.model.new_bool_var("")
             program.model.add_exactly_one([refused, *program.add(request, options)])
             refusals.setdefault(spec.priority, []).append((1, refused))
             program.money.append((spec.revenue, refused))
         program.close()
-        scale = MONEY_RESOLUTION / max(max(price for price, _ in program.money), 1e-9)
-        money = [(round(price * scale), variable) for price, variable in program.money if price]
+        money, scale = program.whole_money()
         left_out = [r.chain.spec for r in self._requests if r.chain.key not in self.choices]
         priorities = sorted(refusals, reverse=True)
         goals = [*(refusals[priority] for priority in priorities), money]
@@ -155,7 +159,8 @@ class _Batch:
         to_beat.append(
             math.ceil((warm_cost + sum(spec.revenue for spec in left_out)) * scale) + len(money)
         )
-        gap, improved = 0.0, False
+        gap = 0.0
+        improved = False
         for goal, known in zip(goals, to_beat, strict=True):
             value, bound = self._minimise(program, goal, math.inf if improved else known)
             gap = gap or (value - bound) / max(value, 1)
@@ -176,10 +181,8 @@ class _Batch:
         program.model.clear_hints()  # type: ignore[no-untyped-call]
         program.hint({key: choice.embedding for key, choice in self.choices.items()})
         program.model.minimize(total(goal))
-        solver = cp_model.CpSolver()
+        solver = new_solver()
         solver.parameters.max_time_in_seconds = max(self._deadline - time.monotonic(), 0)
-        solver.parameters.num_workers = 1  # so that a search that ends in time repeats
-        solver.parameters.linearization_level = 2
         if solver.solve(program.model) not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
             return known, 0
         bound = max(solver.best_objective_bound, 0)

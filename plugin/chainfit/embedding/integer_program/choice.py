@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidate, Candidates
-from chainfit.embedding.partial_placement import Embedding, PartialPlacement
+from chainfit.embedding.embedding import Embedding
+from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
 
 
@@ -16,7 +17,8 @@ class Choice(NamedTuple):
 
     def on(self, request: Request) -> PartialPlacement | None:
         """Checked against the ledger as it is now."""
-        shape, router = self.embedding.shape, Router(request.ledger.network)
+        shape = self.embedding.shape
+        router = Router(request.ledger.network)
         paths = iter(self.embedding.paths)
         partial: PartialPlacement | None = PartialPlacement(request, shape)
         for node, wanted, edges in zip(

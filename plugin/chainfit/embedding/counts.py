@@ -13,7 +13,8 @@ from chainfit.shaping.traffic import Composition, peak_traffic
 
 def fewest_that_fit(request: Request, function: Function, cpu: int) -> int | None:
     """The lowest count at which the hosts have room for this function alone."""
-    ledger, hosts = request.ledger, request.hosts_for(function)
+    ledger = request.ledger
+    hosts = request.hosts_for(function)
     for count in range(function.min_instances, function.most_instances + 1):
         if (each := request.shaper.size(function, cpu, count)) is not None:
             room = capacity.room_for(ledger, each, hosts)
@@ -34,9 +35,12 @@ def least_counts(request: Request, composition: Composition) -> dict[str, int]:
 def counts_like_before(request: Request, composition: Composition) -> Iterator[dict[str, int]]:
     """For a running chain: its counts, and the counts at which its instances keep their size."""
     assert request.previous is not None
-    same, same_size, least = {}, {}, least_counts(request, composition)
+    same = {}
+    same_size = {}
+    least = least_counts(request, composition)
     for function, cpu in request.shaper.demands(composition):
-        name, running = function.name, request.previous.instances_of(function.name)
+        name = function.name
+        running = request.previous.instances_of(function.name)
         allowed = range(function.min_instances, function.most_instances + 1)
         same[name] = min(max(len(running), allowed[0]), allowed[-1]) if running else least[name]
         each = running[0].resources.get(CPU, 0) if running else 0

@@ -1,0 +1,115 @@
+"""The fast search, which places a new chain on a network of racks in about a millisecond.
+
+It draws assignments from the dynamic program and from bin packing, the best and quickest first, and
+takes the first that keeps the rules on paths. Those rules play no other part, so a limit that does
+not bind changes no decision.
+"""
+
+from collections.abc import Iterator
+
+from chainfit.embedding.adaptive.assignment import Assignment
+from chainfit.embedding.adaptive.local_search import improved
+from chainfit.embedding.adaptive.packing import Packer
+from chainfit.embedding.adaptive.problem import Problem
+from chainfit.embedding.adaptive.segments import Segments
+from chainfit.embedding.embedding import Embedding
+from chainfit.embedding.request import Request
+from chainfit.model.quantity import CPU
+from chainfit.shaping.layers import may_run_in_parallel
+from chainfit.shaping.traffic import serial
+
+CROSSINGS_TOLERATED = 1
+"""A whole chain that changes rack more often than this is compared with a split one."""
+INSTANCE_IN_CROSSINGS = 0.04
+"""The crossings that an extra instance must save at φ = 0.5. Fitted on the datacenter benchmark.
+
+It must save twice as many at φ = 1/3, and at φ = 0 no saving is enough.
+"""
+
+
+def suits(request: Request) -> bool:
+    """Whether the fast search sees every choice that there is to make for this chain."""
+    spec = request.chain.spec
+    ledger = request.ledger
+    workloads = filter(None, (*spec.functions, spec.balancer)) if ledger.platform.rentals else ()
+    may_rent = any(workload.image in ledger.substrate.offers_of for workload in workloads)
+    may_branch = ledger.platform.layers and may_run_in_parallel(spec)
+    return ledger.network.is_tree and not (request.previous or may_rent or may_branch)
+
+
+class FastSearch:
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self.hosts_have_room = False
+        """After a search that failed: whether the hosts, each as a whole, had room."""
+
+    def run(self) -> Embedding | None:
+        found = []
+        for order in self._request.orders():
+            problem = Problem.of(self._request, serial(order))
+            for assignment in _assignments(problem) if problem else ():
+                self.hosts_have_room = True
+                embedding = assignment.embedding()
+                if assignment.fits_cells() and self._paths_serve(embedding):
+                    found.append((assignment, embedding))
+                    break
+        if len(found) > 1:
+            found.sort(key=lambda pair: _burden(pair[0]))
+        return found[0][1] if found else None
+
+    def _paths_serve(self, embedding: Embedding) -> bool:
+        network = self._request.ledger.network
+        return network.has_room_for(embedding.links()) and embedding.keeps_limits(self._request)
+
+
+def _assignments(problem: Problem) -> Iterator[Assignment]:
+    """The best first. Each later one takes longer to find."""
+    request = problem.request
+    needed = sum(stage.cpu for stage in problem.stages if not stage.function.shared)
+    if needed > request.ledger.free(CPU).clip(min=0).sum(where=request.hosts):
+        return
+    segments = Segments(problem)
+    packer = None
+    whole = segments.search(split=False)
+    if whole is None:
+        packer = Packer(problem, ports=True)
+        whole = improved(packer.run(split=False))
+    if whole and whole.traffic()[0] <= CROSSINGS_TOLERATED * problem.peak:
+        yield whole
+        whole = None
+    split = segments.search(split=True) if problem.may_split else None
+    if split and split.traffic()[0] >= problem.peak:
+        split = improved(split)
+    split_first = whole and split and _splitting_pays(whole, split)
+    yield from filter(None, (split, whole) if split_first else (whole, split))
+    if packer and (tight := improved(packer.run(split=True))):
+        yield tight
+    # A host whose port is nearly full can still take a piece of a function, or a whole chain.
+    if packer is None or (problem.connected != request.hosts).any():
+        packer = Packer(problem, ports=False)
+        packed = packer.run(split=False) or packer.run(split=True)
+        yield from filter(None, [improved(packed, ports=False)])
+
+
+def _splitting_pays(whole: Assignment, split: Assignment) -> bool:
+    """The more hosts have only fragments left, the less an instance that uses one has to save."""
+    problem = whole.problem
+    if _licences(split) > _licences(whole):
+        return False
+    saved = (whole.traffic()[0] - split.traffic()[0]) / max(problem.peak, 1)
+    extra = sum(split.shape.counts().values()) - sum(whole.shape.counts().values())
+    phi = problem.request.ledger.phi(problem.request.settings.scarce_band)
+    return phi * saved > (1 - phi) * extra * INSTANCE_IN_CROSSINGS
+
+
+def _licences(assignment: Assignment) -> float:
+    nodes = assignment.shape.nodes
+    return sum(n.workload.licence_cost for n in nodes if n.workload and not assignment.join_of(n))
+
+
+def _burden(assignment: Assignment) -> tuple[float, ...]:
+    """Ranks the answers for different orders of the functions."""
+    nodes = assignment.shape.nodes
+    cpu = sum(assignment.takes(node).get(CPU, 0) for node in nodes)
+    inbound = sum(node.inbound for node in nodes)
+    return _licences(assignment), len(nodes), cpu, *assignment.traffic(), inbound

@@ -1,0 +1,156 @@
+"""One chain in one order, as the parts of the fast search see it.
+
+All costs are in crossings: one is the traffic of the usual chain going from one rack to another.
+"""
+
+from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from chainfit.cluster.network import Mask, Vector
+from chainfit.embedding.adaptive.racks import racks_of
+from chainfit.embedding.candidates import Candidate, Candidates
+from chainfit.embedding.fragmentation import Fragmentation
+from chainfit.embedding.request import Request
+from chainfit.model.chain import Function, Workload
+from chainfit.model.quantity import CPU, Resources
+from chainfit.rules import capacity
+from chainfit.shaping.traffic import Composition, function_cpu, traffic_through
+
+CROSSING = 1.0
+"""The unit of cost: traffic that changes rack, on top of `CUT`."""
+CUT = 0.13
+"""Traffic from one host to another, against fragmentation. Fitted on the datacenter benchmark."""
+LIGHTEST = 0.35
+HEAVIEST = 2
+"""Bounds on a flow's weight against the usual one. Heavy flows get locality, light fragments."""
+WAKING = 1e6
+"""The cost of using a released host, which outweighs any traffic and fragmentation."""
+
+_BY_DISTANCE = np.array([0, CUT, CUT + CROSSING])
+
+
+class Stage(NamedTuple):
+    function: Function
+    cpu: int
+    """Of all its instances together."""
+    inbound: float
+    counts: range
+    """From the fewest instances for which there is a size, to the most that are allowed."""
+    size: Resources
+    """Of one instance at the lowest count."""
+
+
+class Problem:
+    def __init__(self, request: Request, composition: Composition, stages: list[Stage]) -> None:
+        self.request = request
+        self.composition = composition
+        self.stages = stages
+        self.racks = racks_of(request.ledger)
+        self.may_split = any(len(stage.counts) > 1 for stage in stages)
+        self.peak = max(stage.inbound for stage in stages)
+        """The most traffic that enters any function."""
+        self.usual_traffic = request.ledger.usual_bandwidth or self.peak or 1
+        self._released = request.hosts & request.ledger.released
+        self._may_wake = bool(self._released.any())
+
+    @classmethod
+    def of(cls, request: Request, composition: Composition) -> "Problem | None":
+        """None if some function is too large for every size, however far it is split."""
+        spec = request.chain.spec
+        inbound = traffic_through(spec, composition).inbound
+        stages = []
+        for function in chain.from_iterable(composition):
+            bps = inbound[function.name]
+            cpu = function_cpu(spec, function, bps)
+            allowed = range(function.min_instances, function.most_instances + 1)
+            for count in allowed:
+                if size := request.shaper.size(function, cpu, count):
+                    stages.append(Stage(function, cpu, bps, range(count, allowed.stop), size))
+                    break
+            else:
+                return None
+        return cls(request, composition, stages)
+
+    @cached_property
+    def fragmentation(self) -> Fragmentation:
+        return Fragmentation(self.request.ledger, [stage.size for stage in self.stages])
+
+    @cached_property
+    def connected(self) -> Mask:
+        """The hosts that the traffic of any one instance could both enter and leave."""
+        replies = self.request.chain.spec.return_bandwidth
+        flows = [max(stage.inbound, replies) / stage.counts[0] for stage in self.stages]
+        return self.hosts_with_ports_for(max(flows))
+
+    def hosts_with_ports_for(self, bps: float) -> Mask:
+        request = self.request
+        ports = request.ledger.network.free[: 2 * len(request.hosts)]
+        connected: Mask = request.hosts & (np.minimum(ports[::2], ports[1::2]) >= bps)
+        return connected
+
+    def host_costs(self, workload: Workload, size: Resources) -> Vector | None:
+        """What an instance costs on each host however full it is, or None if all are alike.
+
+        The cost is infinite on a host that may not run it.
+        """
+        request = self.request
+        eligible = request.hosts_for(workload)
+        if request.ledger.partitioned:
+            eligible = capacity.hosts_with_room(request.ledger, size, eligible)
+        elif request.ledger.largest:
+            eligible = eligible & capacity.allowing_size(request.ledger, size)
+        if eligible is request.hosts and not (self._may_wake or self.fragmentation.counts_slots):
+            return None
+        costs = self.fragmentation.lasting_costs(size) + WAKING * self._released
+        return np.where(eligible, costs, np.inf)
+
+    def weight(self, bps: float) -> float:
+        return min(max(bps / self.usual_traffic, LIGHTEST), HEAVIEST)
+
+    def instance_costs(self, stage: Stage, count: int, size: Resources) -> Vector | None:
+        """`host_costs` of one of `count` instances, with its traffic to and from end points."""
+        costs = self.host_costs(stage.function, size)
+        if (ends := self._end_costs.get(stage.function.name)) is None:
+            return costs
+        return ends / count + (0 if costs is None else costs)
+
+    @cached_property
+    def _end_costs(self) -> dict[str, Vector]:
+        """For the functions next to an end point, the cost of that traffic on each host."""
+        spec = self.request.chain.spec
+        if not (spec.ingress or spec.egress):
+            return {}
+        in_line = [stage for stage in self.stages if not stage.function.is_tap] or self.stages
+        first = in_line[0]
+        last = in_line[-1]
+        leaving = self.weight(last.inbound * last.function.traffic_ratio)
+        flows = [(first, spec.ingress, self.weight(first.inbound))] if spec.ingress else []
+        for point, share in zip(spec.egress, spec.egress_shares(), strict=True):
+            flows.append((last, point, share * leaving))
+        costs: dict[str, Vector] = {}
+        for stage, point, weight in flows:
+            distances = self.racks.distances(self.request.ledger.network.places(point.at))
+            name = stage.function.name
+            costs[name] = weight * _BY_DISTANCE[distances] + costs.get(name, 0)
+        return costs
+
+    @cached_property
+    def joinable(self) -> dict[str, dict[int, Candidate]]:
+        """By function and host, the running shared instance that would grow least if joined."""
+        request = self.request
+        if not (request.ledger.pools and any(stage.function.shared for stage in self.stages)):
+            return {}
+        counts = {stage.function.name: stage.counts[0] for stage in self.stages}
+        shape = request.shaper.shape(self.composition, counts)
+        found: dict[str, dict[int, Candidate]] = {}
+        for node in shape.nodes if shape else ():
+            if shape and node.load is not None:
+                found[node.function] = {
+                    host: min(joins, key=lambda candidate: candidate.takes.get(CPU, 0))
+                    for host, existing in Candidates(request, shape, node).existing.items()
+                    if (joins := [candidate for candidate in existing if candidate.kind == "join"])
+                }
+        return found
