@@ -63,6 +63,15 @@ def test_a_private_flavor_divides_into_whole_pages_on_each_numa_node():
     assert (taken["cpu"], taken["memory"]) == (4000, 4 * GIB)
 
 
+@pytest.mark.parametrize(
+    ("mask", "cpu", "shared", "pinned"), [("^0", 1, 1, 1), ("^0", 4, 1, 3), ("0-1", 1, 1, 2)]
+)
+def test_a_private_flavor_that_mixes_cpus_has_both_kinds(mask, cpu, shared, pinned):
+    wanted = chain("a", "f", extraSpecs={"hw:cpu_policy": "mixed", "hw:cpu_dedicated_mask": mask})
+    taken = size(NFV, wanted, cpu=cpu * 1000)
+    assert (taken["VCPU"], taken["PCPU"]) == (shared, pinned)
+
+
 def test_cpu_sizes_and_the_cpu_of_each_instance_choose_the_flavor():
     named = OpenStackPlatform(settings=OpenStackSettings(flavors=tuple(FLAVORS)), cloud=LIVE.cloud)
 

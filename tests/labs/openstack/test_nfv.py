@@ -69,7 +69,7 @@ def test_flavors_and_images_are_planned_as_nova_counts_them(nfv, open_adapter, m
     wanted = chain("a", function("image", 1, image="pinned"), *functions)
     adapter = open_adapter(steering=False)
     result, failures = chainfit.apply(adapter, [wanted])
-    assert not failures
+    assert not (failures or result.rejected)
     planned = {i.name: i.resources for i in result.placements[0].instances}
     for name, server in lab.ids().items():
         (held,) = lab.listed("placement", f"/allocations/{server}", "allocations").values()

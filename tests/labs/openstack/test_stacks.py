@@ -127,10 +127,21 @@ def test_a_server_is_recreated_in_its_own_room_and_comes_back_if_that_fails(lab,
     assert not chainfit.apply(adapter, [version(7)]).failures
     assert (lab.usage("cmp5")["VCPU"], lab.path("a")) == (7, [["a-f-0"]])
 
-    broken = placed(version(8, keyName="absent-key"), f="cmp5")
+    def recreate(wanted, progress):
+        placement = placed(wanted, f="cmp5")
+        adapter.apply(replace(placement, recreated=frozenset({"a-f-0"})), progress)
+
+    def take_the_last_cpu(line):
+        if line.startswith("deleting"):
+            lab.occupy("cmp5", VCPU=1)
+
+    ids = lab.ids()
     with pytest.raises(PlatformError, match="absent-key"):
-        adapter.apply(replace(broken, recreated=frozenset({"a-f-0"})))
-    assert (lab.usage("cmp5")["VCPU"], lab.path("a")) == (7, [["a-f-0"]])
+        recreate(version(8, keyName="absent-key"), take_the_last_cpu)
+    assert lab.ids() == ids
+    with pytest.raises(StalePlanError, match="No valid host"):
+        recreate(version(8), take_the_last_cpu)
+    assert (lab.usage("cmp5")["VCPU"], lab.path("a")) == (7 + 1, [["a-f-0"]])
     assert [(p.chain, p.ready) for p in adapter.observe().chains] == [(version(7), True)]
 
 

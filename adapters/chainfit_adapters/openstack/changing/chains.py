@@ -91,8 +91,7 @@ class Deployer:
             self._carry_out(change, platform, progress)
         except PlatformError as error:
             self._read_all(owners[1:])  # A shared stack that was deleted explains the failure.
-            if any(step.stops_first for step in change.steps):
-                self._go_back(change, platform, error, progress)
+            self._go_back(change, platform, error, progress)
             raise
         for running in self._read_all(owners).values():
             ensure_active(self.api, self.servers, running, progress)
@@ -158,8 +157,8 @@ class Deployer:
         running = self._read_all([own])[own]
         template = recreation_template(placement, instance.name, platform)
         if server := running.servers.get(instance.name):
+            self.writer.prepare_recreation(running, instance.name, template)
             progress(f"deleting {instance.name}, to make room for its successor")
-            self.writer.steer_around(running, instance.name)
             timeout = self.settings.ready_timeout / SECOND
             delete_server(self.api, self.servers, server.id, instance.name, timeout)
         self.writer.write(template, running, progress)
@@ -167,12 +166,19 @@ class Deployer:
     def _go_back(
         self, change: Change, platform: OpenStackPlatform, error: PlatformError, progress: Progress
     ) -> None:
-        """Heat's rollback cannot bring back servers that were deleted to make room."""
+        """A stack update undoes only itself, and a change may have taken several steps."""
+        if change.before is None:
+            return
+        own = Owner.of(change.before.key)
+        reached = self._read_all([own])[own].record.placement
+        is_unchanged = reached is not None and reached.chain == change.before.chain
+        if is_unchanged and not any(step.stops_first for step in change.steps):
+            return
         try:
             self._carry_out(change.reversed(), platform, progress)
         except PlatformError as second:
             raise PlatformError(
-                f"{error}; but its former servers could not be made again: {second}"
+                f"{error}; but going back to the former version failed: {second}"
             ) from None
 
     def _read_all(self, owners: list[Owner]) -> dict[Owner, Deployed]:

@@ -120,6 +120,11 @@ class Heat:
             self._stacks.forget(stack.id)
         raise StackFailedError("update", stack.name, reason, template)
 
+    def validate(self, stack: Stack, template: Template) -> None:
+        """Raises what an update would be refused for, and changes nothing."""
+        body = self._body(template, stack.tags, ())
+        self._api.send("orchestration", "PUT", f"{stack.path}/preview", body)
+
     def delete(self, stack: Stack, progress: Progress) -> None:
         progress(f"deleting stack {stack.name}")
         try:

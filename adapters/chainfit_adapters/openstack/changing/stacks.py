@@ -74,8 +74,9 @@ class StackWriter:
         if trait := pin_of(running.stack.definitions, running.record.servers[name].resource):
             self._pins.add(trait, target)
 
-    def steer_around(self, running: Deployed, name: str) -> None:
-        """Gives the instance's traffic to the others of its function, if there are any."""
+    def prepare_recreation(self, running: Deployed, name: str, template: Template) -> None:
+        """Has Heat check the template, and gives the instance's traffic to its peers, if any."""
+        self._heat.validate(running.stack, template)
         pair = steering.pair_name(running.record.servers[name], running.host(name))
         if pair_id := running.stack.physical_id(pair):
             self._port_chains.leave_to_others(pair_id)

@@ -22,6 +22,7 @@ from chainfit_adapters.openstack.model.resources import (
 _HYPERTHREADING = "HW_CPU_HYPERTHREADING"
 _THREAD_POLICIES = {"isolate": "forbidden", "require": "required"}
 _SMALL_PAGE = 4096
+_MOST_VCPUS = 256
 _MOST_NODES = 128  # No host has so many cells, and a larger number would only cost time.
 
 
@@ -71,6 +72,12 @@ class Guest:
         return traits
 
     @property
+    def least_vcpus(self) -> int:
+        """A guest that mixes CPUs needs all those of its mask, and a shared one beside them."""
+        sizes = range(2, _MOST_VCPUS) if self._setting("cpu_policy") == "mixed" else ()
+        return next((n for n in sizes if set() < self._dedicated_mask(n) < set(range(n))), 1)
+
+    @property
     def numa_nodes(self) -> int:
         """The number of NUMA nodes that it states, or else 0."""
         stated = self._setting("numa_nodes")
@@ -110,11 +117,9 @@ class Guest:
     def _setting(self, name: str) -> str:
         return self.flavor.extra_specs.get(f"hw:{name}") or self.image.get(f"hw_{name}") or ""
 
-    def _dedicated_mask(self) -> set[int]:
+    def _dedicated_mask(self, vcpus: int) -> set[int]:
         mask = self.flavor.extra_specs.get("hw:cpu_dedicated_mask", "")
-        if mask.strip().startswith("^"):
-            mask = f"0-{self.flavor.vcpus - 1},{mask}"
-        return _cpus_in(mask)
+        return _cpus_in(f"0-{vcpus - 1},{mask}" if mask.strip().startswith("^") else mask)
 
     def _pages(self) -> str:
         return self.image.get("hw_mem_page_size") or self._setting("mem_page_size")
@@ -138,7 +143,7 @@ class Guest:
 
     def _cpus_by_policy(self) -> dict[str, int]:
         vcpus = self.flavor.vcpus
-        by_policy = {"dedicated": vcpus, "mixed": len(self._dedicated_mask())}
+        by_policy = {"dedicated": vcpus, "mixed": len(self._dedicated_mask(vcpus))}
         pinned = by_policy.get(self._setting("cpu_policy"), 0)
         isolated = self.flavor.extra_specs.get("hw:emulator_threads_policy") == "isolate"
         return {VCPU: vcpus - pinned, PCPU: pinned + bool(pinned and isolated)}

@@ -38,7 +38,8 @@ class Sizing:
     def offered(self) -> list[Guest]:
         """A guest for each of those flavors that exists, or one for all private flavors."""
         if not self.flavor_names:
-            return [self._guest(Flavor(1, 1, 1, extra_specs=self._private_specs))]
+            flavor = Flavor(1, 1, 1, extra_specs=self._private_specs)
+            return [self._guest(replace(flavor, vcpus=self._guest(flavor).least_vcpus))]
         flavors = self.cloud.flavors
         return [self._guest(flavors[name]) for name in self.flavor_names if name in flavors]
 
@@ -112,6 +113,7 @@ class Sizing:
         ):
             step = steps.get(name, Step())
             steps[name] = Step(step.least, math.lcm(step.size, multiple))
+        asked = {**asked, CPU: max(asked.get(CPU, 0), model.flavor.vcpus * 1000)}
         flavor = private_flavor(asked, model.flavor.extra_specs, steps, cpu_class, model.on_volume)
         return replace(model, flavor=flavor)
 
