@@ -27,6 +27,7 @@ from chainfit_adapters.kubernetes.steering.transparent import (
 
 _TRANSPARENT = f"{objects.OURS},{STEERING}={TRANSPARENT}"
 _UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
+_LIST_SECONDS = 10
 _VNIS = 2**24
 
 log = logging.getLogger("chainfit.agent")
@@ -186,8 +187,8 @@ class Watcher:
 
     def view(self) -> View:
         """Raises PlatformError rather than answer with what may be out of date."""
-        declared = list(self._configs.values(0).values())
-        instances = list(self._instances.values(0).values())
+        declared = list(self._configs.values(_LIST_SECONDS).values())
+        instances = list(self._instances.values(_LIST_SECONDS).values())
         # Watching from the first instance on has the clients known when traffic is let in.
         self._watch(
             {entry.key.namespace for entry in declared} | {k.namespace for k, _ in instances}
@@ -195,9 +196,9 @@ class Watcher:
         candidates = {}
         for namespace, reflector in self._namespaces.items():
             try:
-                candidates[namespace] = reflector.values(0).values()
+                candidates[namespace] = reflector.values(_LIST_SECONDS).values()
             except PlatformError as error:
-                log.debug("%s: %s", namespace, error)
+                log.warning("the chains of %s stay as they are: %s", namespace, error)
         return assemble(declared, instances, candidates)
 
     def _watch(self, namespaces: set[str]) -> None:

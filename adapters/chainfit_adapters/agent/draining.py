@@ -6,16 +6,15 @@ from collections import Counter
 
 from chainfit.model.chain import ChainKey
 from chainfit.model.quantity import SECOND
-from chainfit_adapters.agent import pods
 from chainfit_adapters.agent.chains import Chain, Instance
 from chainfit_adapters.agent.handover import Listener, flows_into, hand_over
 from chainfit_adapters.agent.layout import Layout
-from chainfit_adapters.agent.node import Node
+from chainfit_adapters.agent.node import Node, Signal
 from chainfit_adapters.agent.switch import KERNEL_ERRORS, Switch
+from chainfit_adapters.kubernetes.steering.transparent import DRAINED
 
 SETTLE_SECONDS = 2
 """The time that the other nodes get to learn that an instance takes no new flows."""
-DRAINED = "drained"
 
 log = logging.getLogger("chainfit.agent")
 
@@ -50,7 +49,7 @@ class Drainer:
             member.uid: (member, layout)
             for layout in layouts.values()
             for member in layout.local
-            if isinstance(member, Instance) and member.deleted_at
+            if isinstance(member, Instance) and member.deleted_at and self._node.is_held(member.uid)
         }
         self._first_seen = {uid: self._first_seen.get(uid, time.monotonic()) for uid in leaving}
         self._drained &= leaving.keys()
@@ -83,8 +82,7 @@ class Drainer:
                 if moved:
                     log.info("%s: %s handed %d flows over", chain.key, instance.name, moved)
             return flows
-        with local_pods[instance.uid].entered():
-            pods.set_alias("in", DRAINED)
+        Signal(local_pods[instance.uid], DRAINED).send()
         self._drained.add(instance.uid)
         log.info("%s: %s may stop, with %d flows left", chain.key, instance.name, flows)
         return flows

@@ -30,4 +30,4 @@ def guard_tunnel(nodes: Collection[str], port: int) -> None:
     # Each flow has its own outer source port, which would fill the node's connection table.
     for hook in ("prerouting", "output"):
         table.base_chain(hook, hook, _RAW_PRIORITY, [*to_tunnel, from_peer, NOTRACK])
-    nftables.replace(table)
+    nftables.replace([table])

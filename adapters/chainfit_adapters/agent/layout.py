@@ -45,7 +45,7 @@ class Field(IntEnum):
 
     @property
     def mask(self) -> int:
-        return NO_INSTANCE << self
+        return self.holding(NO_INSTANCE)
 
     def holding(self, slot: int) -> int:
         return slot << self
@@ -131,7 +131,12 @@ def hops_of(chain: Chain) -> list[Hop]:
     ]
 
 
-def assign_slots(chain: Chain, node: str, former: Mapping[str, int]) -> dict[str, int]:
+class Slots(NamedTuple):
+    by_name: dict[str, int]
+    newest: int = 0
+
+
+def assign_slots(chain: Chain, node: str, former: Slots) -> Slots:
     """A small number for each instance, local client and other node, by its uid or address.
 
     A freed slot is taken again as late as possible, since idle connections may still name it.
@@ -145,13 +150,15 @@ def assign_slots(chain: Chain, node: str, former: Mapping[str, int]) -> dict[str
         raise PlatformError(
             f"it has {len(names)} instances, nodes and local clients, of at most {NO_INSTANCE - 1}"
         )
-    slots = {name: former[name] for name in names if name in former}
-    newest = next(reversed(former.values()), 0)
-    taken = set(former.values())
-    in_turn = (*range(newest + 1, NO_INSTANCE), *range(1, newest + 1))
-    free = sorted(set(in_turn) - set(slots.values()), key=lambda s: (s in taken, s <= newest, s))
-    kept = {name: slot for name, slot in former.items() if name in slots}
-    return kept | dict(zip((name for name in names if name not in slots), free, strict=False))
+    slots = {name: former.by_name[name] for name in names if name in former.by_name}
+    taken = set(slots.values())
+    newest = former.newest
+    for name in (name for name in names if name not in slots):
+        in_turn = (*range(newest + 1, NO_INSTANCE), *range(1, newest + 1))
+        newest = next(slot for slot in in_turn if slot not in taken)
+        slots[name] = newest
+        taken.add(newest)
+    return Slots(slots, newest)
 
 
 def tunnel_mac(side: int, name: str) -> str:

@@ -12,7 +12,7 @@ from chainfit_adapters.agent.guard import guard_tunnel
 from chainfit_adapters.agent.kernel.namespaces import Host, Namespace
 from chainfit_adapters.agent.layout import Uplink, has_uplink_port
 from chainfit_adapters.agent.switch import KERNEL_ERRORS, NodeSettings, Switch, stored_keys
-from chainfit_adapters.kubernetes.steering.transparent import STEERED
+from chainfit_adapters.kubernetes.steering.transparent import HOLD, STEERED
 
 log = logging.getLogger("chainfit.agent")
 
@@ -23,6 +23,15 @@ class Capture(NamedTuple):
     ports: tuple[tuple[ChainKey, str], ...]
     """The chains that its traffic passes, in that order, each with its interface in the pod."""
     is_client: bool
+
+
+class Signal(NamedTuple):
+    pod: Namespace
+    word: str
+
+    def send(self) -> None:
+        with self.pod.entered():
+            pods.set_alias("in", self.word)
 
 
 class Node:
@@ -38,7 +47,7 @@ class Node:
         """Whether some pod that is bound to this node has no network namespace yet."""
         self._applied: dict[ChainKey, tuple[Chain, dict[str, Namespace]]] = {}
         self._captures: dict[str, Capture | None] = dict.fromkeys(self._attached())
-        self._signalled: set[tuple[str, int]] = set()
+        self._signals: dict[str, Signal] = {}
         self._guarded: set[str] | None = None
 
     def apply(
@@ -155,19 +164,30 @@ class Node:
                     self._captures[uid] = capture
 
     def _signal(self, chains: Sequence[Chain]) -> None:
-        """Lets the containers of connected instances start."""
-        signalled = set()
+        """Lets the containers of connected instances start, and holds those of deleted ones."""
+        signals = {}
         for chain in (chain for chain in chains if chain.key in self.switches):
             attachments = self.switches[chain.key].attachments
             for instance in chain.instances:
-                uid = instance.uid
-                if uid not in attachments or uid not in self.pods or instance.deleted_at:
+                pod = self.pods.get(instance.uid)
+                if pod is None or instance.uid not in attachments:
                     continue
-                if has_uplink_port(instance) and not self._captures.get(uid):
+                if has_uplink_port(instance) and not self._captures.get(instance.uid):
                     continue
+                signal = Signal(pod, HOLD if instance.deleted_at else STEERED)
                 with self._isolating(chain.key):
-                    if (uid, attachments[uid].inode) not in self._signalled:
-                        with self.pods[uid].entered():
-                            pods.set_alias("in", STEERED)
-                    signalled.add((uid, attachments[uid].inode))
-        self._signalled = signalled
+                    if self._signals.get(instance.uid) != signal:
+                        signal.send()
+                    signals[instance.uid] = signal
+        self._signals = signals
+
+    def is_held(self, uid: str) -> bool:
+        signal = self._signals.get(uid)
+        return signal is not None and signal.word == HOLD
+
+    def hold_all(self) -> None:
+        """For an agent that stops: a pod that is deleted meanwhile waits for the next agent."""
+        for signal in self._signals.values():
+            with suppress(*KERNEL_ERRORS):  # the pod has ended
+                if signal.word != HOLD:
+                    Signal(signal.pod, HOLD).send()

@@ -150,6 +150,8 @@ class _Compiler:
         self._targets = set(layout.agent_targets())
 
     def compile(self) -> Program:
+        self._add_dynamic_set("announced", "ipv4_addr", _ANNOUNCE_EVERY_SECONDS)
+        self._add_dynamic_set("owners", ["ipv4_addr", "mark"], _OWNER_KEPT_SECONDS)
         self._add_zones()
         from_ports = dict(self._port_chains()) | {TUNNEL: self._from_tunnel()}
         self._table.base_chain(
@@ -307,7 +309,6 @@ class _Compiler:
         The cluster's objects do not show which addresses a pod forwards for.
         """
         nodes = self._layout.other_nodes_of(self._layout.hops[-1].sender)
-        self._add_dynamic_set("announced", "ipv4_addr", _ANNOUNCE_EVERY_SECONDS)
         return self._table.chain(
             "announce",
             self._note_owner(),
@@ -317,11 +318,7 @@ class _Compiler:
         )
 
     def _note_owner(self) -> Rule:
-        return [{"set": {"op": "update", "elem": _SOURCE_AND_MARK, "set": self._owners()}}]
-
-    def _owners(self) -> str:
-        self._add_dynamic_set("owners", ["ipv4_addr", "mark"], _OWNER_KEPT_SECONDS)
-        return "@owners"
+        return [{"set": {"op": "update", "elem": _SOURCE_AND_MARK, "set": "@owners"}}]
 
     def _add_dynamic_set(self, name: str, key: Json, seconds: int) -> None:
         self._table.sets[name] = {
@@ -436,7 +433,7 @@ class _Compiler:
                 by_address[member.address] = exits[slot]
             if isinstance(member, Client):
                 client_slots.add(slot)
-        announced = match(_SOURCE_AND_MARK, self._owners())
+        announced = match(_SOURCE_AND_MARK, "@owners")
         return self._table.chain(
             name,
             _by_field(Field.OWNER, exits.items()),

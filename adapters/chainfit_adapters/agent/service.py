@@ -128,6 +128,7 @@ class _Agent:
             self._changed.set()
             for thread in threads:
                 thread.join()
+        self._node.hold_all()
         self._watcher.close()
         self._drainer.close()
         if failed:

@@ -30,6 +30,7 @@ from chainfit_adapters.agent.layout import (
     TUNNEL,
     Layout,
     Side,
+    Slots,
     Target,
     Uplink,
     assign_slots,
@@ -82,7 +83,7 @@ class Record(BaseModel):
 
     key: ChainKey
     vni: int = 0
-    slots: dict[str, int] = {}
+    slots: Slots = Slots({})
     attachments: dict[str, Attachment] = {}
     targets: set[Target] = set()
 
@@ -154,7 +155,7 @@ class Switch:
                 log.warning("%s: cannot connect the pod %s: %s", chain.key, member.uid, error)
                 complete = False
         uplinks = {uid: attachment.uplink for uid, attachment in record.attachments.items()}
-        layout = Layout(chain, self._settings.address, record.slots, uplinks)
+        layout = Layout(chain, self._settings.address, record.slots.by_name, uplinks)
         self._load(program(layout, self._settings.network))
         self.layout = layout
         return complete
@@ -164,12 +165,14 @@ class Switch:
         if wanted == self._program:
             return
         record = self._record
+        former = self._program.tables if self._program else None
+        self._program = None
         with self.namespace.entered(), IPRoute() as netlink:
             indexes = interfaces()
             for target in wanted.targets - record.targets:
                 _add_target(netlink, target, indexes[target.device])
                 record.targets.add(target)
-            nftables.replace(*wanted.tables)
+            nftables.replace(wanted.tables, former)
             marks = {target.mark for target in wanted.targets}
             for target in record.targets - wanted.targets:
                 if target.mark not in marks:
@@ -210,7 +213,7 @@ class Switch:
     def _attach(self, member: Member, pod: Namespace) -> None:
         with pod.entered():
             uplink = pods.read_uplink()
-        ports = port_names(member, self._record.slots[member.uid])
+        ports = port_names(member, self._record.slots.by_name[member.uid])
         inner_names = {Side.POD: self.pod_interface, Side.IN: "in", Side.OUT: "out"}
         port_macs = {Side.POD: uplink.mac, Side.IN: IN_PORT_MAC, Side.OUT: OUT_PORT_MAC}
         mode = member.mode if isinstance(member, Instance) else None
@@ -262,7 +265,7 @@ class Switch:
             for target in [target for target in self._record.targets if target.device == name]:
                 _remove_target(netlink, target, None)
                 self._record.targets.remove(target)
-        self._program = None
+                self._program = None
 
     def counters(self) -> dict[str, nftables.Count]:
         with self.namespace.entered():

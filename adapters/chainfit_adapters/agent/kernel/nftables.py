@@ -1,7 +1,7 @@
 """nftables through its JSON interface: expressions, and tables that are replaced atomically."""
 
 import subprocess
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -135,14 +135,19 @@ def _listed(kind: str) -> list[Json]:
     return [entry[kind] for entry in entries if kind in entry]
 
 
-def replace(*tables: Table) -> None:
-    """In one transaction: a packet sees all of the old rules or all of the new."""
-    chains = _listed("chain")
-    sets = _listed("set") if any(table.sets for table in tables) else []
-    commands = []
-    for table in tables:
-        commands += table.commands(table.names_among(chains), table.names_among(sets))
-    _run("--file", "-", commands=commands)
+def replace(tables: Sequence[Table], former: Sequence[Table] | None = None) -> None:
+    """In one transaction: a packet sees all of the old rules or all of the new.
+
+    `former` are the same tables as they were last loaded, which saves asking the kernel.
+    """
+    if former is None:
+        chains = _listed("chain")
+        sets = _listed("set") if any(table.sets for table in tables) else []
+        present = [(table.names_among(chains), table.names_among(sets)) for table in tables]
+    else:
+        present = [(set(table.chains), set(table.sets)) for table in former]
+    pairs = zip(tables, present, strict=True)
+    _run("--file", "-", commands=[c for table, names in pairs for c in table.commands(*names)])
 
 
 def delete(family: str, name: str) -> None:

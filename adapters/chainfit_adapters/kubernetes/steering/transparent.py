@@ -1,8 +1,8 @@
 """Transparent steering: a ConfigMap that tells the agents the chain, and pods that wait for them.
 
-The agent and a pod talk through the alias of the pod's interface `in`. It reads STEERED from the
-moment that the pod is connected until a leaving pod has no flows left. An init container waits for
-the first, and a preStop hook for the second, so a pod drains whoever deletes it.
+The agent signals to a pod through the alias of the pod's interface `in`, which needs neither a
+network nor an agent that is running. An init container waits for the first signal, and a preStop
+hook for the last, so a pod drains whoever deletes it.
 """
 
 import math
@@ -27,14 +27,23 @@ STEERING = "chainfit.io/steering"
 TRANSPARENT = "transparent"
 MODE = "chainfit.io/mode"
 CONFIG_KEY = "chain.json"
+
+# Signals
 STEERED = "steered"
+"""The pod is connected."""
+HOLD = "hold"
+"""It must not stop yet: it has been deleted, or the agent is away and cannot tell."""
+DRAINED = "drained"
 
 WAIT_CONTAINER = "wait-for-agent"
 _WAIT_IMAGE = "busybox:1.37.0-musl"
 """Statically linked, so that its copy runs in any function's image."""
 _TOOLS = {"name": "chainfit-tools", "mountPath": "/.chainfit"}
 _BUSYBOX = "/.chainfit/busybox"
-_IS_STEERED = f"{_BUSYBOX} grep -qs {STEERED} /sys/class/net/in/ifalias"
+_ALIAS = "/sys/class/net/in/ifalias"
+_NOTICE_SECONDS = 15
+"""How long the hook waits for HOLD. It also runs after a failed liveness probe, when none comes."""
+_DISPOSABLE_VOLUMES = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes"
 _DEFAULT_DRAIN_TIMEOUT = 300 * SECOND
 _DEFAULT_GRACE_SECONDS = 30
 
@@ -105,6 +114,9 @@ class TransparentSteering(Steering):
         template["metadata"]["labels"] |= {STEERING: TRANSPARENT, MODE: mode}
         pod = template["spec"]
         pod["volumes"] = [*pod.get("volumes", ()), {"name": _TOOLS["name"], "emptyDir": {}}]
+        annotations = template["metadata"].setdefault("annotations", {})
+        disposable = (annotations.get(_DISPOSABLE_VOLUMES), _TOOLS["name"])
+        annotations[_DISPOSABLE_VOLUMES] = ",".join(filter(None, disposable))
         _wait_before_start(pod)
         _drain_before_stop(pod, math.ceil(drain_timeout(spec) / SECOND))
 
@@ -117,7 +129,10 @@ class TransparentSteering(Steering):
 def _wait_before_start(pod: Object) -> None:
     """The user's own container of that name is laid over ours, to set its image for instance."""
     others = {container["name"]: container for container in pod.get("initContainers", ())}
-    script = f"cp /bin/busybox {_BUSYBOX} && until {_IS_STEERED}; do sleep 0.2; done"
+    script = (
+        f"trap 'exit 1' TERM; cp -f /bin/busybox {_BUSYBOX} && "
+        f"until grep -qs . {_ALIAS}; do sleep 0.2; done"
+    )
     waiting = {
         "name": WAIT_CONTAINER,
         "image": _WAIT_IMAGE,
@@ -136,10 +151,10 @@ def _wait_before_start(pod: Object) -> None:
 
 def _drain_before_stop(pod: Object, seconds: int) -> None:
     """Every container waits, since a function may need its sidecars to the end."""
-    # The loop has its own limit for the case that the agent is away.
     script = (
-        f"n={seconds}; while [ $n -gt 0 ] && {_IS_STEERED}; "
-        f'do {_BUSYBOX} sleep 1; n=`{_BUSYBOX} expr $n - 1`; done; exec "$@"'
+        f"n=0; while [ $n -lt {seconds} ] && read signal <{_ALIAS}; do case $signal in "
+        f"{HOLD}) ;; {STEERED}) [ $n -lt {_NOTICE_SECONDS} ] || break ;; *) break ;; esac; "
+        f'{_BUSYBOX} sleep 1; n=$((n + 1)); done; exec "$@"'
     )
     for container in pod["containers"]:
         lifecycle = container.setdefault("lifecycle", {})
