@@ -243,3 +243,21 @@ def test_a_chain_that_was_preempted_in_vain_is_brought_back(tmp_path, error):
     assert platform.hosts().keys() == {"batch", "backup"}
     assert sum(write[1] == "deleted" for write in platform.writes) == 1
     assert outcome.plan.preempted == ()
+
+
+def test_ctrl_c_brings_back_what_was_preempted(tmp_path):
+    platform = Platform(tmp_path, 4)
+    platform.run(batch=("h0", 4))
+    platform.errors["voice"] = KeyboardInterrupt()
+    with pytest.raises(KeyboardInterrupt):
+        chainfit.apply(platform, [one("voice", 4, 9)], preempt=True)
+    assert platform.hosts() == {"batch": ["h0"]}
+
+
+def test_moves_that_keep_failing_end_in_a_rejection_that_says_why(tmp_path):
+    platform = Platform(tmp_path, 8, 8)
+    platform.run(web=("h0", 3), mail=("h1", 3))
+    platform.errors = dict.fromkeys(("web", "mail"), PlatformError("no such image"))
+    plan = chainfit.apply(platform, [one("video", 7)], make_room=True).plan
+    assert (len(plan.rejected), plan.migrations, len(platform.writes)) == (1, (), 3)
+    assert any("no such image" in note for note in plan.notes)

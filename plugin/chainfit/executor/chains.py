@@ -55,15 +55,23 @@ class _Rounds:
         self._migrations: list[Migration] = []
         self._preempted: list[Preemption] = []
         self._rounds_with_moves = 0
+        self._notes: list[str] = []
 
     def run(self, chains: list[ServiceChain]) -> Outcome:
         first = self._plan(chains)
         if not any(map(needs_deploying, first.decisions)):
             return Outcome(first, {})
         left = self._carry_out(first, just_planned=False)
-        while left:
-            left = self._carry_out(self._plan(left), just_planned=True)
-        self._bring_back_preempted()
+        try:
+            while left:
+                left = self._carry_out(self._plan(left), just_planned=True)
+        except PlatformError as error:
+            # What has been done so far must still be reported.
+            for chain in left:
+                self._fail(chain.key, error)
+        for preemption in list(self._preempted):
+            if self._decisions[preemption.by].rejection and self._bring_back(preemption):
+                self._preempted.remove(preemption)
         return Outcome(self._as_done(first), self._failures)
 
     def _plan(self, chains: list[ServiceChain]) -> Plan:
@@ -79,7 +87,13 @@ class _Rounds:
 
     def _carry_out(self, planned: Plan, just_planned: bool) -> list[ServiceChain]:
         """Returns the chains to plan again."""
-        result = self._executor.carry_out(planned, just_planned=just_planned)
+        try:
+            result = self._executor.carry_out(planned, just_planned=just_planned)
+        except KeyboardInterrupt:
+            # Their records are gone, so once this process ends nobody could bring them back.
+            for preemption in (*self._preempted, *planned.preempted):
+                self._bring_back(preemption)
+            raise
         self._record(planned, result)
         again = {decision.chain.key for decision in result.postponed}
         for key, error in result.failures.items():
@@ -102,8 +116,7 @@ class _Rounds:
         self._migrations += result.migrations
         self._preempted += result.preempted
         self._rounds_with_moves += bool(planned.migrations or planned.preempted)
-        for move, error in result.failed_migrations:
-            self._executor.progress(f"{move.instance} stays on {move.source}: {error}")
+        self._notes += result.staying
 
     def _fail(self, key: ChainKey, error: PlatformError) -> None:
         planned = self._decisions[key]
@@ -111,29 +124,25 @@ class _Rounds:
         self._decisions[key] = Decision(planned.chain, rejection=rejection, change=planned.change)
         self._failures[key] = error
 
-    def _bring_back_preempted(self) -> None:
-        """Chains that were removed for one that has not come up get their room back."""
+    def _bring_back(self, preemption: Preemption) -> bool:
+        """Deploys a chain again that was removed in vain. Returns whether it runs."""
         executor = self._executor
-        for preemption in list(self._preempted):
-            former = preemption.placement
-            if self._decisions[preemption.by].placement:
-                continue
-            executor.progress(f"bringing back {former.key}, as {preemption.by} does not run")
-            try:
-                planned = plan(executor.observe(), [former.chain], executor.settings)
-                (decision,) = planned.decisions
-                if decision.placement:
-                    placement = replace(decision.placement, origin=former.origin)
-                    planned = replace(planned, decisions=(decision._replace(placement=placement),))
-                result = executor.carry_out(planned, just_planned=True)
-            except PlatformError as error:
-                self._failures[former.key] = error
-                continue
-            self._failures |= result.failures
-            if decision.placement and not result.failures:
-                self._preempted.remove(preemption)
-                if former.key in self._decisions:
-                    self._decisions[former.key] = self._with_former(decision)
+        former = preemption.placement
+        executor.progress(f"bringing back {former.key}, as {preemption.by} has not come up")
+        try:
+            planned = plan(executor.observe(), [former.chain], executor.settings)
+            (decision,) = planned.decisions
+            if decision.placement is None:
+                return False
+            placement = replace(decision.placement, origin=former.origin)
+            planned = replace(planned, decisions=(decision._replace(placement=placement),))
+            failures = executor.carry_out(planned, just_planned=True).failures
+        except PlatformError as error:
+            failures = {former.key: error}
+        self._failures |= failures
+        if not failures and former.key in self._decisions:
+            self._decisions[former.key] = self._with_former(decision)
+        return not failures
 
     def _with_former(self, back: Decision) -> Decision:
         """The answer for a chain of the files, once its former version runs again."""
@@ -158,7 +167,7 @@ class _Rounds:
             decisions=tuple(_as_running(decision, after) for decision in decisions),
             migrations=tuple(self._migrations),
             preempted=tuple(self._preempted),
-            notes=(*first.notes, *refusals),
+            notes=tuple(dict.fromkeys((*first.notes, *self._notes, *refusals))),
         )
 
 

@@ -41,6 +41,11 @@ class Result:
     def errors(self) -> list[PlatformError]:
         return [*(error for _, error in self.failed_migrations), *self.failures.values()]
 
+    @property
+    def staying(self) -> list[str]:
+        """A line for each migration that failed."""
+        return [f"{m.instance} stays on {m.source}: {error}" for m, error in self.failed_migrations]
+
 
 @dataclass(frozen=True)
 class Executor:
@@ -70,10 +75,10 @@ class Executor:
         needs_check = plan.preempted and not just_planned
         if needs_check and not checks.preemption_holds(plan, self.observe(), self.settings):
             return Result(postponed=decisions)
-        self._preempt(plan.preempted, result)
         for host in plan.restored_hosts:
             self.before_write()
             self.adapter.restore_host(host)
+        self._preempt(plan.preempted, result)
         self._migrate(plan, result)
         if plan.preempted or plan.migrations:
             self._deploy_each(decisions, _after(plan.before, result), result, is_fresh=False)
@@ -106,12 +111,12 @@ class Executor:
         waiting = list(plan.migrations)
         while waiting:
             errors: Sequence[PlatformError | None]
-            fresh = self.observe()
             try:
+                fresh = self.observe()
                 batch = checks.next_migrations(waiting, fresh, self.settings, plan.released_hosts)
-            except StalePlanError as stale:
+            except PlatformError as obstacle:
                 batch = waiting[:1]
-                errors = [stale]
+                errors = [obstacle]
             else:
                 errors = self._migrate_together(batch)
             for migration, error in zip(batch, errors, strict=True):

@@ -101,9 +101,8 @@ def _summary(plan: Plan, done: Result, after: Snapshot, settings: Settings) -> M
         released_hosts=tuple(done.released_hosts),
         watts_saved=_watts(plan.before, settings) - _watts(after, settings),
     )
-    problems = [f"{m.instance} stays on {m.source}: {error}" for m, error in done.failed_migrations]
-    problems += [f"{key} stays as it was: {error}" for key, error in done.failures.items()]
-    return Moved(actual, problems)
+    unchanged = (f"{key} stays as it was: {error}" for key, error in done.failures.items())
+    return Moved(actual, [*done.staying, *unchanged])
 
 
 def _watts(snapshot: Snapshot, settings: Settings) -> float:
