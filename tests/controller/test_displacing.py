@@ -100,3 +100,12 @@ def test_a_dry_run_only_says_what_it_would_preempt(tmp_path, caplog):
     with caplog.at_level("INFO", "chainfit"):
         rig.run()
     assert (deletions(rig), caplog.text.count("would preempt batch")) == ([], 1)
+
+
+def test_a_chain_that_could_not_be_placed_again_is_not_preempted(tmp_path):
+    rig = full(tmp_path, preempt=True)
+    rig.declare(small("batch", "lots"))
+    rig.run(3)
+    rig.declare(VOICE)
+    rig.run()
+    assert (deletions(rig), rig.states()["batch"]) == ([], "invalid")

@@ -149,3 +149,17 @@ def test_evictions_are_held_for_its_own_chains_except_in_a_dry_run(tmp_path, dry
     rig.run(1)
     assert asked[-1:] == ([] if dry_run else [(["web"], ["h0"])])
     assert rig.hosts()["web"] == ["h0" if dry_run else "h1"]
+
+
+def test_a_leader_that_is_deposed_between_two_moves_makes_no_more(tmp_path):
+    rig = on_first_host(tmp_path, chain_document("web", function("a"), function("b")))
+    migrate = rig.adapter.migrate
+
+    def then_deposed(migration, progress):
+        migrate(migration, progress)
+        rig.term = None
+
+    rig.adapter.migrate = then_deposed
+    rig.set_hosts(DRAINING, 4)
+    rig.run()
+    assert sorted(rig.hosts()["web"]) == ["h0", "h1"]

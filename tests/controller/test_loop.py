@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from chainfit import PlatformError, executor, parse_chain
+from chainfit import ChainKey, PlatformError, executor, parse_chain
 from chainfit.controller import explaining, placing
 from chainfit.executor.reservations import with_reservations
+from chainfit.interfaces import Declaration, Reading
 from chainfit.model.platform import Platform
 from tests.builders import chain, chain_document, cluster, decide, function, host, running
 from tests.controller.rig import Rig, small
@@ -185,6 +186,48 @@ def test_chains_of_others_are_neither_changed_nor_deleted(tmp_path):
     (rig.folder / ".keep").touch()
     rig.run()
     assert rig.running().keys() == {"theirs", "manual", "unnamed"}
+
+
+def test_a_chain_whose_file_returns_just_before_its_deletion_stays(tmp_path):
+    rig = Rig(tmp_path, 4)
+    rig.declare(small("other"))
+    file = rig.declare(small("web"))
+    rig.run()
+    file.unlink()
+    rig.holding = True
+    rig.run()
+    rig.declare(small("web"))
+    rig.let_go()
+    assert "web" in rig.running()
+
+
+def test_a_chain_in_conflict_is_left_when_its_declaration_is_deleted(tmp_path):
+    """A resource, unlike a file, reports its deletion whoever runs a chain of its name."""
+    rig = Rig(tmp_path, 4)
+    executor.apply(rig.adapter, [parse_chain(small("manual"))])
+    rig.declare(small("other"))
+    source = rig.context.source
+    read = source.read
+    gone = Declaration(ChainKey("", "manual"), f"{source.name}/manual.yaml", gone=True)
+    source.read = lambda running: Reading([*read(running).declarations, gone])
+    released = []
+    source.release = released.append
+    rig.run(5)
+    assert gone in released
+    assert "manual" in rig.running()
+
+
+def test_an_edit_ends_the_wait_for_the_version_that_it_corrects(tmp_path):
+    rig = Rig(tmp_path, 4)
+    rig.holding = True
+    rig.declare(small("web"))
+    rig.run(5)
+    rig.declare(small("web", 2))
+    rig.run(5)
+    rig.let_go()
+    rig.run(3)
+    assert rig.adapter.writes == [("apply", "web")]
+    assert rig.running()["web"].instances[0].resources["cpu"] == 2000
 
 
 def test_a_deposed_leader_drops_the_work_that_it_had_begun(tmp_path):

@@ -261,3 +261,26 @@ def test_moves_that_keep_failing_end_in_a_rejection_that_says_why(tmp_path):
     plan = chainfit.apply(platform, [one("video", 7)], make_room=True).plan
     assert (len(plan.rejected), plan.migrations, len(platform.writes)) == (1, (), 3)
     assert any("no such image" in note for note in plan.notes)
+
+
+def test_a_shared_instance_is_sized_again_if_a_chain_has_joined_it_meanwhile(tmp_path):
+    platform = Platform(tmp_path, 8)
+    first, second, third = (one(name, 1, shared=True) for name in "abc")
+    chainfit.apply(platform, [first])
+    platform.after_observing = [lambda: chainfit.apply(platform.mock, [second])]
+    chainfit.apply(platform, [third])
+    assert platform.observe().usage["h0"]["cpu"] == 3000
+
+
+@pytest.mark.parametrize("moves", [0, 1])
+def test_a_host_that_others_have_begun_to_use_is_not_released(tmp_path, moves):
+    platform = Platform(tmp_path, 4, 4)
+    platform.run(web=("h0", 1), mail=("h1", 2))
+    planned = chainfit.consolidate(platform.observe())
+    assert planned.released_hosts == ("h0",)
+    # The other workload comes before the move is checked, or just after.
+    platform.after_observing = [lambda: platform.set_hosts(host("h0", 4, used={"cpu": 1}), 4)]
+    if not moves:
+        platform.observe()
+    done, _ = apply_consolidation(platform, planned, settings())
+    assert (len(done.migrations), done.released_hosts) == (moves, ())
