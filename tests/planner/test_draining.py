@@ -118,6 +118,26 @@ def test_consolidation_splits_only_when_asked_to():
     assert (result.released_hosts, sorted(hosts_in(result.after).values())) == (("h0",), ["x", "y"])
 
 
+def beside_a_gpu(plain_used):
+    gpu = host("gpu", 8, capacity={"example.com/gpu": 2}, used={"cpu": 1})
+    hosts = host("old", 8), gpu, host("plain", 16, used={"cpu": plain_used})
+    return placed_on(cluster(*hosts), "old", single("c", 4))
+
+
+def test_no_operation_spends_the_cpu_beside_a_device_for_a_tighter_fit():
+    snapshot = beside_a_gpu(plain_used=1)
+    ends = emptied("drain", snapshot, "old"), emptied("repair", snapshot, "old")
+    for after in (*ends, consolidate(snapshot).after):
+        assert hosts_in(after) == {"c-f-0": "plain"}
+
+
+def test_consolidation_strands_no_device_and_empties_its_host_first():
+    assert "devices without the CPU" in consolidate(beside_a_gpu(plain_used=15)).notes[0]
+    snapshot = cluster(host("plain", 8), host("gpu", 8, capacity={"example.com/gpu": 8}))
+    snapshot = placed_on(placed_on(snapshot, "plain", single("a", 1)), "gpu", single("b", 2))
+    assert consolidate(snapshot).released_hosts == ("gpu",)
+
+
 def test_a_drain_that_fails_moves_nothing_and_an_evacuation_moves_what_it_can():
     chains = single("free"), single("pinned", doNotMove=True), single("large", 4)
     snapshot = placed_on(cluster(8, 2), "h0", *chains)

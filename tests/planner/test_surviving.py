@@ -111,6 +111,15 @@ def test_a_parallel_layer_gets_two_mergers(policy):
     assert len({i.host for i in placement.instances if i.role == "merger"}) == 2
 
 
+@pytest.mark.parametrize("platform", [None, SURGING], ids=["in-place", "surge"])
+def test_a_host_can_be_drained_although_the_function_is_on_every_host(platform):
+    snapshot = running(cluster(8, 8, 8, 8, platform=platform), surviving(6))
+    (placement,) = drain(snapshot, "h0").after.chains
+    assert "h0" not in {instance.host for instance in placement.instances}
+    assert_survives(snapshot, placement)
+    assert consolidate(snapshot, split=True).released_hosts == ()
+
+
 def test_a_running_chain_can_be_made_to_survive_without_a_restart():
     snapshot = running(cluster(8, 8, platform=SURGING), single("c", 2, maxInstances=4))
     decision = decide(snapshot, surviving(2))

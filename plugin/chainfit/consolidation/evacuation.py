@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from chainfit.cluster.network import Mask, Vector
+from chainfit.consolidation.devices import stranding_hosts
 from chainfit.consolidation.power import PowerModel
 from chainfit.consolidation.shared_hosts import has_room_for_others, is_worth_leaving
 from chainfit.consolidation.spare import keeps_spare, restore_spare
@@ -140,12 +141,16 @@ class Evacuation:
             packs_tightly=True,
             migrations_only=not split,
         )
-        free, link_costs = self.ledger.free(CPU).copy(), self._link_costs(host)
+        free = self.ledger.free(CPU).copy()
+        link_costs = self._link_costs(host)
+        stranding = stranding_hosts(self.ledger)
         with self.planner.bookings.trial() as trial:
             answer = self.planner.answer(question)
             reason = answer.blocked[0].reason if answer.blocked else veto()
             if not reason and self._link_costs(host) > link_costs + _ROUNDING:
                 reason = "its traffic would cost more elsewhere"
+            if not reason and stranding_hosts(self.ledger) > stranding:
+                reason = "its instances would leave devices without the CPU or memory to use them"
             if reason := reason or self._why_not_worth_it(host, free):
                 self.left_alone[host] = reason
                 return False

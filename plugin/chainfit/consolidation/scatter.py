@@ -10,6 +10,7 @@ from random import Random
 
 import numpy as np
 
+from chainfit.consolidation.devices import with_idle_devices
 from chainfit.consolidation.evacuation import Evacuation
 from chainfit.model.quantity import CPU
 from chainfit.planner.bookings import Resident
@@ -61,9 +62,12 @@ def split_to_empty_more(evacuation: Evacuation) -> None:
 def _emptiest_first(evacuation: Evacuation) -> list[int]:
     residents, capacity = evacuation.residents, evacuation.ledger.capacity(CPU)
 
-    def burden(host: int) -> tuple[float, float, int]:
+    idle_devices = with_idle_devices(evacuation.ledger)
+
+    def burden(host: int) -> tuple[bool, float, float, int]:
         """Small hosts before large ones, since the large can take more of the rest."""
-        return capacity[host], sum(r.cpu for r in residents[host]), len(residents[host])
+        load = sum(resident.cpu for resident in residents[host])
+        return not idle_devices[host], capacity[host], load, len(residents[host])
 
     return sorted(evacuation.candidates(), key=burden)
 

@@ -5,6 +5,7 @@ to its cheapest host. The second solves for all of them at once, and may split. 
 that is too large or finds no way for all, moves what it can and reshapes the rest chain by chain.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from chainfit.embedding.request import Request
@@ -136,16 +137,27 @@ class Emptying:
     def _as_far_as_possible(self) -> Answer:
         answer = Answer(migrations=list(filter(None, map(self._migrate, self._waiting()))))
         for key in self._waiting_chains():
-            request = self._request(key)
-            with revising(request):
-                found = search(request, self._placer.policy_for(request))
-            if found:
-                answer.extend(self._carry_over(request, found[0]))
+            for request in self._ways_to_reshape(key):
+                with revising(request):
+                    found = search(request, self._placer.policy_for(request))
+                if found:
+                    answer.extend(self._carry_over(request, found[0]))
+                    break
         for resident in self._waiting():
             answer.blocked.append(
                 _blocked(resident, self._mover.why_stuck(resident, self._targets))
             )
         return answer
+
+    def _ways_to_reshape(self, key: ChainKey) -> Iterator[Request]:
+        request = self._request(key)
+        yield request
+        # A function that `survives` may have an instance on every host. It can then leave one only
+        # by becoming fewer and larger, which a drain is worth and consolidation is not.
+        survives = request.chain.spec.survives != "none"
+        held = any(instance.hold for instance in self._ledger.running[key].instances)
+        if survives and not held and not self._question.packs_tightly:
+            yield replace(request, only_displaced=False)
 
     def _waiting_chains(self) -> list[ChainKey]:
         return list(dict.fromkeys(key for resident in self._waiting() for key in resident.chains))

@@ -12,6 +12,8 @@ import numpy as np
 from chainfit.cluster.ledger import Ledger
 from chainfit.cluster.network import Vector
 from chainfit.cluster.routing import Router
+from chainfit.embedding.demand import host_types
+from chainfit.embedding.fragmentation import LOOSE_FIT, Fragmentation
 from chainfit.model.placement import Instance, Placement
 from chainfit.model.quantity import CPU
 from chainfit.rules.eligibility import preferred_hosts
@@ -24,9 +26,8 @@ SLOWEST_LINK = 30.0
 """On top, for the link with the most delay, and in proportion for others. It outweighs any fit."""
 DEAREST_LINK = 1e4
 """Likewise for the link with the highest price. It outweighs any delay."""
-LOOSE_FIT = 0.3
-LOOSE_FIT_IF_PACKING = 10.0
-"""For leaving free as much CPU as the largest host has."""
+PACKING = 500.0
+"""How much more the fit counts in consolidation, where a tight one outweighs any crossing."""
 LAST_RESORT = 1e8
 """For a host that is released or tainted PreferNoSchedule."""
 LIGHTEST_LINK = 0.01
@@ -47,6 +48,11 @@ class MoveCosts:
         lengths: Vector = HOP + SLOWEST_LINK * delays / slowest + DEAREST_LINK * prices / dearest
         return lengths
 
+    @cached_property
+    def _fragmentation(self) -> Fragmentation | None:
+        """What it costs to use up the hosts that have something scarce. None if all are alike."""
+        return Fragmentation(self._ledger, []) if host_types(self._ledger).intended else None
+
     def of(
         self,
         instance: Instance,
@@ -56,8 +62,11 @@ class MoveCosts:
     ) -> Vector:
         """`moved` has the new hosts of its neighbours, or None for one that has yet to move."""
         ledger = self._ledger
-        fit = (LOOSE_FIT_IF_PACKING if packs_tightly else LOOSE_FIT) / max(ledger.largest_cpu, 1)
-        costs = fit * ledger.free(CPU) + self._of_traffic(instance, placements, moved)
+        weight = PACKING if packs_tightly else 1
+        costs = ledger.free(CPU) * (weight * LOOSE_FIT / max(ledger.largest_cpu, 1))
+        if self._fragmentation:
+            costs += weight * self._fragmentation.lasting_costs(instance.resources)
+        costs += self._of_traffic(instance, placements, moved)
         chain = placements[0].chain
         preferred = preferred_hosts(ledger, chain, instance.workload(chain.spec), ledger.open)
         costs[~preferred] += LAST_RESORT
