@@ -1,6 +1,7 @@
 """`adaptive` beside the plain greedy embedder, both scored by the independent replay in judge/.
 
 python -m tests.benchmarks.datacenter [--seeds 1 2 3]     quality and speed at 200 hosts
+python -m tests.benchmarks.datacenter --make-room         what two moves a chain gain
 python -m tests.benchmarks.datacenter --scale             time for a request at 200 and 5,000 hosts
 """
 
@@ -20,9 +21,9 @@ def workload(folder, *flags, script="workload.py"):
     return folder / "inventory.json", folder / "trace.jsonl", folder / "decisions.jsonl"
 
 
-def simulate(inventory, trace, decisions):
+def simulate(inventory, trace, decisions, *more):
     flags = ("--inventory", inventory, "--trace", trace, "--decisions", decisions)
-    return measure(*CHAINFIT, "simulate", *flags)
+    return measure(*CHAINFIT, "simulate", *flags, *more)
 
 
 def score(files):
@@ -53,6 +54,21 @@ def compare(folder, seeds):
             )
 
 
+def make_room(folder, seeds):
+    for seed in seeds:
+        files = workload(folder, "--seed", seed, "--continuous")
+        run = simulate(*files, "--make-room")
+        ours = score(files)
+        decisions = map(json.loads, files[2].read_text().splitlines())
+        moves = [len(d["migrations"]) for d in decisions if "migrations" in d]
+        print(
+            f"seed {seed}: accepted {ours['accepted']:.2%} (pooled {ours['accepted_pooled']:.2%}),",
+            f"{sum(moves)} moves for {len(moves)} chains, at most {max(moves, default=0)} for one,",
+            f"{ours['instances_per_function']:.2f} instances a function, {run.cpu_seconds:.1f} s",
+            flush=True,
+        )
+
+
 def scale(folder):
     for hosts, intervals in ((200, 500), (5000, 40)):
         files = workload(folder, "--hosts", hosts, "--intervals", intervals, "--continuous")
@@ -69,6 +85,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--scale", action="store_true")
+    parser.add_argument("--make-room", action="store_true")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        scale(Path(scratch)) if arguments.scale else compare(Path(scratch), arguments.seeds)
+        if arguments.scale:
+            scale(Path(scratch))
+        elif arguments.make_room:
+            make_room(Path(scratch), arguments.seeds)
+        else:
+            compare(Path(scratch), arguments.seeds)

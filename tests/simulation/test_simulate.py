@@ -11,7 +11,18 @@ from chainfit.simulation.engine import simulate
 from chainfit.simulation.experiment import load_experiment
 from chainfit.simulation.scenario import PowerCycle
 from chainfit.simulation.trace import Arrival
-from tests.builders import EXAMPLES, ROOT, chain, cluster, function, host, run_chainfit, settings
+from tests.builders import (
+    EXAMPLES,
+    ROOT,
+    chain,
+    chain_document,
+    cluster,
+    function,
+    host,
+    inventory_document,
+    run_chainfit,
+    settings,
+)
 
 JUDGE = ROOT / "tests/benchmarks/judge"
 SCENARIOS = EXAMPLES / "scenarios"
@@ -71,6 +82,39 @@ def test_the_pooled_yardstick_counts_every_resource():
     times = [(0, 3), (1, 9), (2, 9), (3, 9)]
     arrivals = [Arrival(*own, chain(f"c{i}", wanted)) for i, own in enumerate(times)]
     assert simulate(cluster(*gpus), arrivals, settings()).figures["acceptedIfPooled"] == 0.75
+
+
+def test_making_room_admits_more_and_its_moves_are_counted_and_replayed(tmp_path):
+    def request(name, cpu, arrive, depart):
+        wanted = chain_document(name, function("f", cpu))
+        return json.dumps({"arrive": arrive, "depart": depart, "chain": wanted}) + "\n"
+
+    files = [tmp_path / name for name in ("inventory.json", "trace.jsonl", "out.jsonl")]
+    files[0].write_text(json.dumps(inventory_document(8, 8)))
+    requests = [("a", 3, 0, 9), ("gone", 5, 0, 1), ("b", 3, 0, 9), ("large", 7, 2, 9)]
+    files[1].write_text("".join(request(*own) for own in requests))
+    flags = ("--inventory", files[0], "--trace", files[1], "--decisions", files[2])
+    result = run_chainfit("simulate", *flags, "--make-room", "-o", "json")
+    (figures,) = json.loads(result.stdout)["results"]
+    assert (figures["accepted"], figures["movesPerChain"]) == (1, 0.25)
+    assert len(json.loads(files[2].read_text().splitlines()[-1])["migrations"]) == 1
+    assert json.loads(script("replay.py", *files))["accepted"] == 1
+
+
+def test_a_scenario_makes_room_for_the_policies_that_ask_for_it(tmp_path):
+    scenario = {
+        "policies": ["adaptive", {"name": "moving", "makeRoom": True}],
+        "cluster": {"hosts": 3, "host": {"capacity": {"cpu": 8}}},
+        "workload": {
+            "requests": 80,
+            "lifetime": {"exponential": 6},
+            "chain": {"bandwidth": "1Mbps", "functions": [function("f", {"uniform": [1, 7]})]},
+        },
+    }
+    document = {"apiVersion": "chainfit.io/v1alpha1", "kind": "Scenario", "spec": scenario}
+    (tmp_path / "s.json").write_text(json.dumps(document))
+    still, moving = (row.figures for row in rows_of(load_experiment(tmp_path / "s.json")))
+    assert still["movesPerChain"] == 0 < moving["movesPerChain"]
 
 
 def test_a_sleeping_host_saves_power_and_blocks_until_it_is_awake():

@@ -21,10 +21,10 @@ from chainfit.cli.options import (
 from chainfit.cli.output import DATA_FORMATS, format_option, show_data, show_lines, warn_about
 from chainfit.errors import InputError
 from chainfit.files.text import MAX_DATA_BYTES, read_text, replacing
-from chainfit.model.plan import Decision
+from chainfit.model.plan import Decision, Migration
 from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
-from chainfit.report.documents import decision_entry
+from chainfit.report.documents import decision_entry, migration_entry
 from chainfit.simulation import engine
 from chainfit.simulation.experiment import Row, load_experiment
 from chainfit.simulation.results import result_document, result_lines
@@ -51,6 +51,9 @@ def simulate(
             metavar="NAME", help="Repeat it to compare policies.", autocompletion=lambda: POLICIES
         ),
     ] = None,
+    make_room: Annotated[
+        bool, typer.Option("--make-room", help="Move up to two instances to admit a chain.")
+    ] = False,
     seed: Annotated[
         int | None, typer.Option(min=0, metavar="N", help="Instead of the scenario's.")
     ] = None,
@@ -92,12 +95,11 @@ def simulate(
             overrides["policies"] = (
                 tuple(Contender.model_construct(**vars(c)) for c in contenders) if names else None
             )
-            rows = _run_scenario(scenario, cluster, contenders[0], overrides, starting)
+            rows = _run_scenario(scenario, cluster, contenders[0], overrides, make_room, starting)
         else:
             assert trace is not None
-            rows = list(
-                _replay(trace, _observe(cluster, contenders[0]), contenders, decisions, starting)
-            )
+            snapshot = _observe(cluster, contenders[0])
+            rows = list(_replay(trace, snapshot, contenders, decisions, make_room, starting))
     if output == "table":
         show_lines(result_lines(rows))
     else:
@@ -126,11 +128,15 @@ def _run_scenario(
     cluster: Cluster,
     settings: Settings,
     overrides: dict[str, object],
+    make_room: bool,
     starting: Starting,
 ) -> list[Row]:
     experiment = load_experiment(path)
     given = {name: value for name, value in overrides.items() if value is not None}
     experiment.spec = experiment.spec.model_copy(update=given)
+    if make_room:
+        moving = (c.model_copy(update={"make_room": True}) for c in experiment.spec.policies)
+        experiment.spec = experiment.spec.model_copy(update={"policies": tuple(moving)})
     if not cluster.inventory and experiment.inventory_file:
         cluster.inventory = [experiment.inventory_file]
     if cluster.topology and not cluster.inventory:
@@ -145,25 +151,37 @@ def _replay(
     snapshot: Snapshot,
     contenders: list[Settings],
     decisions: Path | None,
+    make_room: bool,
     starting: Starting,
 ) -> Iterator[Row]:
     text = read_text(trace, MAX_DATA_BYTES)
     for settings in contenders:
         with ExitStack() as stack:
             on_decision = starting(settings.policy, text.content.count("\n"))
+            moves: list[Migration] = []
             if decisions:
-                on_decision = _also_writing(on_decision, stack.enter_context(replacing(decisions)))
+                file = stack.enter_context(replacing(decisions))
+                on_decision = _also_writing(on_decision, moves, file)
             result = engine.simulate(
-                snapshot, read_trace(text, snapshot.running), settings, on_decision
+                snapshot,
+                read_trace(text, snapshot.running),
+                settings,
+                on_decision,
+                make_room=make_room,
+                on_migration=moves.append if decisions else lambda _: None,
             )
         yield Row(settings.policy, {}, [result])
 
 
-def _also_writing(advance: OnDecision, file: TextIO) -> OnDecision:
+def _also_writing(advance: OnDecision, moves: list[Migration], file: TextIO) -> OnDecision:
+    """`moves` holds those that made room for the decision at hand, and is emptied."""
+
     def on_decision(decision: Decision) -> None:
-        file.write(
-            orjson.dumps(decision_entry(decision), option=orjson.OPT_APPEND_NEWLINE).decode()
-        )
+        entry = decision_entry(decision)
+        if moves:
+            entry["migrations"] = list(map(migration_entry, moves))
+            moves.clear()
+        file.write(orjson.dumps(entry, option=orjson.OPT_APPEND_NEWLINE).decode())
         advance(decision)
 
     return on_decision

@@ -95,10 +95,13 @@ def decision_entry(decision: Decision) -> Data:
     )
 
 
-def _migration(plan: Plan, move: Migration) -> Data:
+def migration_entry(move: Migration) -> Data:
     entry = {"instance": move.instance, "from": move.source, "to": move.target}
-    costs = _if_set(losesState=changes.move_loses_state(plan, move))
-    return _named(move.chain, "chain") | entry | costs
+    return _named(move.chain, "chain") | entry
+
+
+def _migration(plan: Plan, move: Migration) -> Data:
+    return migration_entry(move) | _if_set(losesState=changes.move_loses_state(plan, move))
 
 
 def plan_document(plan: Plan) -> Data:

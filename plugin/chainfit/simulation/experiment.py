@@ -131,7 +131,9 @@ class Experiment:
         arrivals = self._arrivals(list(snapshot.substrate.host_named), seed, point)
         seen = (as_contender_sees(arrival, contender) for arrival in arrivals)
         settings = contender.model_copy(update={"seed": contender.seed + seed})
-        return simulate(snapshot, seen, settings, on_decision, contender.power)
+        return simulate(
+            snapshot, seen, settings, on_decision, contender.power, make_room=contender.make_room
+        )
 
     @contextmanager
     def _drawing(self) -> Iterator[Faults]:

@@ -24,6 +24,7 @@ _IF_ANY = (
     ("costPerChain", "COST", "{:,.2f}"),
     ("profit", "PROFIT", "{:,.0f}"),
     ("delayMs", "DELAY MS", "{:.2f}"),
+    ("movesPerChain", "MOVES A CHAIN", "{:.3f}"),
     ("watts", "WATTS", "{:,.0f}"),
     ("moves", "MOVES", "{:,.0f}"),
 )

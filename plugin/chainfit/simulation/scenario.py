@@ -97,6 +97,7 @@ class Contender(Settings):
     order: Literal["best", "worst"] | None = Field(
         None, description="Fix flexible chains to the first or last of their `maxOrders` orders."
     )
+    make_room: bool = Field(False, description="Move up to two instances to admit a chain.")
     power: PowerCycle | None = None
 
 

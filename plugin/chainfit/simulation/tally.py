@@ -26,7 +26,7 @@ class Sample(NamedTuple):
 @dataclass
 class Result:
     figures: dict[str, float]
-    """Shares from 0 to 1; rules, traffic (Mbps) and cost for each accepted chain; times in ms."""
+    """Shares from 0 to 1; rules, Mbps, moves and cost for each accepted chain; times in ms."""
     rejections: dict[str, int]
     timeline: list[Sample]
 
@@ -58,6 +58,9 @@ class Tally:
             self._timeline.append(
                 Sample(requests, sums["placed"] / requests, ledger.phi(self._band))
             )
+
+    def count_move(self) -> None:
+        self._sums["moves"] += 1
 
     def _count_placed(self, decision: Decision, cpu: int) -> None:
         placement = decision.placement
@@ -96,6 +99,7 @@ class Tally:
             "rulesPerChain": sums["rules"] / placed,
             "mbpsWithinRacks": sums["within"] / placed,
             "mbpsBetweenRacks": sums["between"] / placed,
+            "movesPerChain": sums["moves"] / placed,
             "costPerChain": sums["cost"] / placed,
             "profit": sums["revenue"] - sums["cost"] if sums["revenue"] else 0,
             "delayMs": sums["delay"] / placed / 10**6,

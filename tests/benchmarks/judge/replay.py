@@ -157,17 +157,35 @@ def pooled(free_cpu: float, trace: list[Doc]) -> list[Doc]:
     return admitted
 
 
+def book(free: Usage, usage: Usage, sign: int = 1) -> None:
+    for key, need in usage.items():
+        require(key in free, f"{key[0]} has no {key[1]}")
+        free[key] -= sign * need
+        require(free[key] >= -ROUNDING_MBPS, f"{key[0]} is out of {key[1]}")
+
+
+def move(free: Usage, decision: Doc, migration: Doc, rack_of: dict[str, str]) -> None:
+    """Moves an instance of a running chain on racks, and its traffic with it."""
+    instance = next(i for i in decision["instances"] if i["name"] == migration["instance"])
+    require(instance["host"] == migration["from"], f"{instance['name']} is not where it moves from")
+    book(free, usage_of(decision, rack_of, Counter()), -1)
+    instance["host"] = migration["to"]
+    book(free, usage_of(decision, rack_of, Counter()))
+
+
 def replay(inventory: Doc, trace: list[Doc], decisions: list[Doc]) -> dict[str, float]:
     require(len(trace) == len(decisions), f"{len(decisions)} decisions for {len(trace)} requests")
     free = free_capacity(inventory)
     rack_of = {host["name"]: host.get("rack", "") for host in inventory["hosts"]}
     reference = pooled(sum(v for (_, resource), v in free.items() if resource == "cpu"), trace)
     totals: Counter[str] = Counter()
-    running: list[tuple[float, int, Usage]] = []
+    wired = "links" in inventory
+    departures: list[tuple[float, str]] = []
+    running: dict[str, Doc] = {}
     for index, (request, decision) in enumerate(zip(trace, decisions, strict=True)):
-        while running and running[0][0] <= request["arrive"]:
-            for key, held in heapq.heappop(running)[2].items():
-                free[key] += held
+        while departures and departures[0][0] <= request["arrive"]:
+            leaving = running.pop(heapq.heappop(departures)[1])
+            book(free, usage_of(leaving, rack_of, Counter(), wired), -1)
         name, spec = request["chain"]["metadata"]["name"], request["chain"]["spec"]
         require(decision["name"] == name, f"decision {index} is not for {name}")
         if decision["status"] != "placed":
@@ -175,14 +193,15 @@ def replay(inventory: Doc, trace: list[Doc], decisions: list[Doc]) -> dict[str, 
             continue
         try:
             check_shape(spec, decision)
-            usage = usage_of(decision, rack_of, totals, wired="links" in inventory)
-            for key, need in usage.items():
-                require(key in free, f"{key[0]} has no {key[1]}")
-                free[key] -= need
-                require(free[key] >= -ROUNDING_MBPS, f"{key[0]} is out of {key[1]}")
+            for migration in decision.get("migrations", ()):
+                require(not wired, "moves are replayed on racks only")
+                require(migration["chain"] in running, f"{migration['chain']} does not run")
+                move(free, running[migration["chain"]], migration, rack_of)
+            book(free, usage_of(decision, rack_of, totals, wired))
         except Violation as violation:
             raise Violation(f"{name}: {violation}") from None
-        heapq.heappush(running, (request["depart"], index, usage))
+        running[name] = decision
+        heapq.heappush(departures, (request["depart"], name))
         totals.update(placed=1, asked_functions=len(spec["functions"]), cpu=chain_cpu(request))
 
     offered_cpu, placed = sum(map(chain_cpu, trace)), max(totals["placed"], 1)
