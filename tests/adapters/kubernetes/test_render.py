@@ -51,13 +51,22 @@ SHAPES = {
     "lanes": chain(split("a", 2), split("b", 2), split("c", 3), balancer=HELPER),
     "layer": chain(split("a", 2), *parallel_pair(), function("z"), merger=HELPER, maxDelay="15ms"),
     "layer first": chain(*parallel_pair(), merger=HELPER, maxDelay="15ms"),
+    "several helpers": chain(
+        function("a", maxInstances=2),
+        *(branch | {"maxInstances": 2} for branch in parallel_pair()),
+        split("z", 3),
+        balancer=HELPER,
+        merger=HELPER,
+        maxDelay="15ms",
+        survives="host",
+    ),
     "shared": chain(split("a", 2), function("b", shared=True), function("c")),
 }
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_steering_produces_exactly_the_planned_links(shape):
-    objects = deployed(SHAPES[shape])
+    objects = deployed(SHAPES[shape], onto=[node(f"n{i}") for i in range(4)])
     (placement,) = observed(objects, complete=True).chains
     steered = {
         (instance.name, receiver)
@@ -71,6 +80,8 @@ def test_the_steering_produces_exactly_the_planned_links(shape):
     assert set().union(*(reached(objects, entry) for entry in entries)) == unfed
     assert len(entries) == len(placement.stages[0])
     assert placement.ready
+    made = [identity(item) for item in objects]
+    assert len(set(made)) == len(made)
 
 
 def test_manifests_pass_the_strict_schemas_of_current_kubernetes():

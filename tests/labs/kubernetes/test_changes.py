@@ -108,12 +108,13 @@ def test_a_host_filled_since_the_plan_makes_it_stale(cluster):
     assert cluster.versions() == {}
 
 
-def test_an_exhausted_quota_is_named(cluster):
+def test_a_quota_exhausted_since_the_plan_is_named(cluster):
+    placement = planned(cluster, chain(cluster, function("a"))).placement
     quota = Kind("ResourceQuota", "v1", "resourcequotas")
     cluster.create(quota, {"metadata": {"name": "tight"}, "spec": {"hard": {"pods": "0"}}})
     eventually(lambda: cluster.api.get(quota, cluster.namespace, "tight")["status"].get("used"))
     with pytest.raises(PlatformError, match="exceeded quota: tight"):
-        cluster.adapter(PROMPT).apply(planned(cluster, chain(cluster, function("a"))).placement)
+        cluster.adapter(PROMPT).apply(placement)
     assert cluster.versions() == {}
 
 
