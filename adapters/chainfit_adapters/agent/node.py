@@ -88,6 +88,9 @@ class Node:
         except KERNEL_ERRORS as error:
             log.warning("%s: %s", ", ".join(map(str, keys)), error)
             self.failed.update(keys)
+        except Exception:  # not even a fault of ours in one chain may hold up the others
+            log.exception("%s", ", ".join(map(str, keys)))
+            self.failed.update(keys)
 
     def _attached(self) -> set[str]:
         return {uid for switch in self.switches.values() for uid in switch.attachments}

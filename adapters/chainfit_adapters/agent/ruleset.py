@@ -1,17 +1,28 @@
 """The nftables rules of a switch, and the targets that they lead to. `layout` has the design.
 
-A new flow goes to an instance by a hash of its addresses and ports, over ranges as wide as the
-instances are large. Consistent hashing would add nothing, since the choice is then remembered.
 A packet costs a few hash table lookups, however many instances there are.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from ipaddress import IPv4Network
-from itertools import accumulate, pairwise
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from chainfit.model.traffic import Destination
 from chainfit_adapters.agent.chains import Client, Instance, Member
+from chainfit_adapters.agent.expressions import (
+    DESTINATION,
+    DESTINATION_MAC,
+    FROM_TUNNEL,
+    HAS_PORTS,
+    IS_ICMP_ERROR,
+    IS_REPLY,
+    SOURCE,
+    SOURCE_AND_MARK,
+    SOURCE_MAC,
+    by_field,
+    by_hash,
+    going_to,
+    mark_bits,
+    remember,
+)
 from chainfit_adapters.agent.kernel.nftables import (
     ACCEPT,
     DROP,
@@ -45,7 +56,8 @@ from chainfit_adapters.agent.layout import (
 ENTERED = "entered"
 """The counter of what this node's clients send into the chain."""
 
-_BUCKETS = 4096
+_TAP_SEED = 0xFFFF
+"""The same at every hop, and unlike the seed of any hop."""
 _RAW_PRIORITY = -300
 _MANGLE_PRIORITY = -150
 _DNS_PORT = 53
@@ -54,19 +66,6 @@ _LARGEST_PACKET = 2**16
 _ANNOUNCE_EVERY_SECONDS = 2
 _OWNER_KEPT_SECONDS = 10
 _MOST_FORWARDED_SOURCES = 2**18
-
-_SOURCE = header("ip", "saddr")
-_DESTINATION = header("ip", "daddr")
-_SOURCE_MAC = header("ether", "saddr")
-_DESTINATION_MAC = header("ether", "daddr")
-_SOURCE_AND_MARK = {"concat": [_SOURCE, meta("mark")]}
-_IS_REPLY = match(ct("direction"), "reply")
-_FROM_TUNNEL = match(meta("iifname"), TUNNEL)
-_HAS_PORTS = match(meta("l4proto"), one_of(["tcp", "udp", "sctp"]))
-_IS_ICMP_ERROR = match(
-    header("icmp", "type"),
-    one_of(["destination-unreachable", "time-exceeded", "parameter-problem"]),
-)
 
 
 class Network(NamedTuple):
@@ -88,55 +87,6 @@ def program(layout: Layout, network: Network) -> Program:
 
 def counter_name(function: str, direction: str) -> str:
     return f"{direction}.{function}"
-
-
-def _bits(mask: int) -> Json:
-    return {"&": [ct("mark"), mask]}
-
-
-def _remember(field: Field, slot: int) -> Rule:
-    others = _bits(0xFFFFFFFF ^ field.mask)
-    return [assign(ct("mark"), {"|": [others, field.holding(slot)]})]
-
-
-def _by_field(field: Field, chains: Iterable[tuple[int, str]]) -> Rule:
-    pairs = ((field.holding(slot), goto(chain)) for slot, chain in chains)
-    return verdict_map(_bits(field.mask), pairs)
-
-
-def _by_hash(seed: int, weights: Sequence[tuple[int, Json]], reply: bool = False) -> list[Rule]:
-    """Gives each verdict its share of the flows. A reply hashes as its request does."""
-    if len(weights) <= 1:
-        return [[verdict] for _, verdict in weights]
-    total = sum(weight for weight, _ in weights)
-    ends = [_BUCKETS * part // total for part in accumulate(weight for weight, _ in weights)]
-    ranges = [
-        ({"range": [start, end - 1]} if end - start > 1 else start, verdict)
-        for (start, end), (_, verdict) in zip(pairwise([0, *ends]), weights, strict=True)
-        if start < end
-    ]
-    order = -1 if reply else 1
-    addresses = [_SOURCE, _DESTINATION][::order]
-    ports = [header("th", "sport"), header("th", "dport")][::order]
-
-    def hashed(fields: list[Json]) -> Rule:
-        key = {"jhash": {"mod": _BUCKETS, "seed": seed + 1, "expr": {"concat": fields}}}
-        return verdict_map(key, ranges)
-
-    return [[_HAS_PORTS, *hashed(addresses + ports)], hashed(addresses)]
-
-
-def _matches(destination: Destination) -> Rule:
-    network = IPv4Network(destination.cidr)
-    rule = []
-    if network.prefixlen:
-        prefix = {"addr": str(network.network_address), "len": network.prefixlen}
-        rule.append(match(_DESTINATION, {"prefix": prefix}))
-    if destination.protocol:
-        rule.append(match(meta("l4proto"), destination.protocol.lower()))
-    if destination.ports:
-        rule.append(match(header("th", "dport"), one_of(sorted(set(destination.ports)))))
-    return rule
 
 
 class _Compiler:
@@ -185,7 +135,7 @@ class _Compiler:
         unmark = [assign(meta("mark"), 0)]
         self._table.base_chain("forwarded", "forward", 0, [unmarked, DROP], unmark, clamp)
         self._table.base_chain(
-            "to_agent", "input", 0, [_FROM_TUNNEL, unmarked, ACCEPT], policy="drop"
+            "to_agent", "input", 0, [FROM_TUNNEL, unmarked, ACCEPT], policy="drop"
         )
         copies = [match(ct("state"), "untracked", "in"), *unmark, ACCEPT]
         handovers = [match(meta("l4proto"), "tcp"), ACCEPT]
@@ -205,7 +155,7 @@ class _Compiler:
                 if has_uplink_port(member):
                     sent = [
                         match(meta("iifname"), layout.port(member, Side.POD)),
-                        match(_DESTINATION_MAC, layout.uplinks[member.uid].mac, "!="),
+                        match(DESTINATION_MAC, layout.uplinks[member.uid].mac, "!="),
                     ]
                     zone = assign(ct("zone"), hop.zone)
                     own_answers += [[*sent, kind, zone] for kind in self._answers_of(member)]
@@ -217,9 +167,9 @@ class _Compiler:
             "zones",
             "prerouting",
             _RAW_PRIORITY,
-            [_FROM_TUNNEL, match(_DESTINATION_MAC, one_of(copies)), NOTRACK, ACCEPT],
+            [FROM_TUNNEL, match(DESTINATION_MAC, one_of(copies)), NOTRACK, ACCEPT],
             assign_by_map(ct("zone"), meta("iifname"), by_port),
-            by_mac and [_FROM_TUNNEL, *assign_by_map(ct("zone"), _DESTINATION_MAC, by_mac)],
+            by_mac and [FROM_TUNNEL, *assign_by_map(ct("zone"), DESTINATION_MAC, by_mac)],
             *own_answers,
         )
 
@@ -228,7 +178,7 @@ class _Compiler:
 
         They take the pod's default route, and belong on the way back through the chain.
         """
-        return [match(_SOURCE, self._layout.uplinks[member.uid].address, "!="), _IS_ICMP_ERROR]
+        return [match(SOURCE, self._layout.uplinks[member.uid].address, "!="), IS_ICMP_ERROR]
 
     def _local_taps(self) -> list[Member]:
         taps = (tap for hop in self._layout.hops for tap in hop.taps)
@@ -248,13 +198,13 @@ class _Compiler:
 
     def _from_uplink(self, member: Member) -> str:
         slot = self._slots[member.uid]
-        inbound = match(_DESTINATION_MAC, self._layout.uplinks[member.uid].mac)
+        inbound = match(DESTINATION_MAC, self._layout.uplinks[member.uid].mac)
         onward = self._deliver(member, Side.NETWORK)
         rules = [[inbound, goto(self._inbound(member))]]
         if isinstance(member, Client):
             rules += [
-                [_IS_REPLY, *onward],
-                _remember(Field.OWNER, slot),
+                [IS_REPLY, *onward],
+                remember(Field.OWNER, slot),
                 [assign(meta("mark"), slot)],
                 [jump(self._select())],
             ]
@@ -266,7 +216,7 @@ class _Compiler:
         """Replies to steered flows go back through the chain, and the rest to the pod."""
         rules = [[match(ct("state"), "invalid", "in"), DROP]]
         if hops := self._layout.hops:
-            steered = [_IS_REPLY, match(_bits(Field.SENDER.mask | Field.RECEIVER.mask), 0, "!=")]
+            steered = [IS_REPLY, match(mark_bits(Field.SENDER.mask | Field.RECEIVER.mask), 0, "!=")]
             if hops[-1].sender:
                 rules.append([*steered, goto(self._reply(hops[-1]))])
             else:
@@ -282,12 +232,12 @@ class _Compiler:
         assert config is not None
         enter = goto(self._enter())
         # An ICMP error about a steered flow has no ports to be selected by.
-        rules = [[match(_bits(Field.RECEIVER.mask), 0, "!="), enter]]
+        rules = [[match(mark_bits(Field.RECEIVER.mask), 0, "!="), enter]]
         if config.traffic.to:
-            rules += [[*_matches(destination), enter] for destination in config.traffic.to]
+            rules += [[*going_to(destination), enter] for destination in config.traffic.to]
             return self._table.chain("select", *rules)
         if servers := self._network.dns_servers:
-            to_dns = [match(_DESTINATION, one_of(servers)), _HAS_PORTS]
+            to_dns = [match(DESTINATION, one_of(servers)), HAS_PORTS]
             rules.append([*to_dns, match(header("th", "dport"), _DNS_PORT), {"return": None}])
         return self._table.chain("select", *rules, [enter])
 
@@ -296,10 +246,10 @@ class _Compiler:
         self._table.counters.add(ENTERED)
         count = [{"counter": ENTERED}]
         if hop.receiver is None:
-            selected = _remember(Field.RECEIVER, NO_INSTANCE)
+            selected = remember(Field.RECEIVER, NO_INSTANCE)
             return self._table.chain("enter", count, selected, *self._copies(hop, "forward"))
         known = sorted({client.address for client in self._layout.local_of(None)} - {""})
-        unknown = [match(_SOURCE, one_of(known), "!=")] if known else []
+        unknown = [match(SOURCE, one_of(known), "!=")] if known else []
         announce = [*unknown, jump(self._announce())]
         return self._table.chain("enter", count, announce, [jump(self._forward(hop))], [DROP])
 
@@ -312,13 +262,13 @@ class _Compiler:
         return self._table.chain(
             "announce",
             self._note_owner(),
-            [match(_SOURCE, "@announced"), {"return": None}],
-            [{"set": {"op": "add", "elem": _SOURCE, "set": "@announced"}}],
+            [match(SOURCE, "@announced"), {"return": None}],
+            [{"set": {"op": "add", "elem": SOURCE, "set": "@announced"}}],
             *([self._copy(self._layout.node_target(node, Side.ANNOUNCEMENT))] for node in nodes),
         )
 
     def _note_owner(self) -> Rule:
-        return [{"set": {"op": "update", "elem": _SOURCE_AND_MARK, "set": "@owners"}}]
+        return [{"set": {"op": "update", "elem": SOURCE_AND_MARK, "set": "@owners"}}]
 
     def _add_dynamic_set(self, name: str, key: Json, seconds: int) -> None:
         self._table.sets[name] = {
@@ -330,7 +280,7 @@ class _Compiler:
 
     def _from_out(self, member: Member, hop: Hop) -> str:
         slot = self._slots[member.uid]
-        rules = [_remember(Field.SENDER, slot), [jump(self._forward(hop))]]
+        rules = [remember(Field.SENDER, slot), [jump(self._forward(hop))]]
         if hop.receiver is None and has_uplink_port(member):
             # No pod owns the source address, so the last function has made it up.
             rules.append(self._deliver(member, Side.NETWORK))
@@ -351,10 +301,10 @@ class _Compiler:
                 self._table.chain(name, self._remember_sending_node(hop), [goto(onward)])
                 verdicts[mac] = goto(name)
         slots = ((tunnel_mac(Side.AGENT, n), self._slots[n]) for n in layout.other_nodes_of(None))
-        if to_slot := assign_by_map(meta("mark"), _SOURCE_MAC, slots):
+        if to_slot := assign_by_map(meta("mark"), SOURCE_MAC, slots):
             name = self._table.chain("announced_here", to_slot + self._note_owner())
             verdicts[tunnel_mac(Side.ANNOUNCEMENT, layout.node)] = goto(name)
-        return self._table.chain("from_tunnel", verdict_map(_DESTINATION_MAC, verdicts.items()))
+        return self._table.chain("from_tunnel", verdict_map(DESTINATION_MAC, verdicts.items()))
 
     def _arrivals(self, hop: Hop) -> Iterator[tuple[str, str]]:
         if hop.receiver is None:
@@ -368,9 +318,9 @@ class _Compiler:
         for node in self._layout.other_nodes_of(hop.sender):
             slot = self._slots[node]
             name = f"{hop.sender_field.name.lower()}_is_{slot}"
-            self._table.chain(name, _remember(hop.sender_field, slot))
+            self._table.chain(name, remember(hop.sender_field, slot))
             verdicts.append((tunnel_mac(Side.AGENT, node), jump(name)))
-        return verdict_map(_SOURCE_MAC, verdicts)
+        return verdict_map(SOURCE_MAC, verdicts)
 
     # Where packets go
 
@@ -384,16 +334,16 @@ class _Compiler:
             return self._table.chain(name, *copies, [goto(self._leave(remote=True))])
         working = filter(self._layout.is_reachable, self._layout.chain.working(hop.receiver))
         chains = {instance: self._to_instance(instance, hop) for instance in working}
-        known = _by_field(Field.RECEIVER, ((self._slots[i.uid], c) for i, c in chains.items()))
+        known = by_field(Field.RECEIVER, ((self._slots[i.uid], c) for i, c in chains.items()))
         weights = [(i.weight, goto(chains[i])) for i in self._accepting(hop.receiver)]
-        return self._table.chain(name, *copies, known, *_by_hash(hop.number, weights))
+        return self._table.chain(name, *copies, known, *by_hash(hop.number, weights))
 
     def _accepting(self, function: str) -> list[Instance]:
         return list(filter(self._layout.is_reachable, self._layout.chain.accepting(function)))
 
     def _to_instance(self, instance: Instance, hop: Hop) -> str:
         slot = self._slots[instance.uid]
-        rules = [_remember(Field.RECEIVER, slot)]
+        rules = [remember(Field.RECEIVER, slot)]
         if instance.node == self._layout.node:
             rules.append([] if hop.sender else self._police(instance))
             rules.append([self._count(instance.function, "forward")])
@@ -427,17 +377,17 @@ class _Compiler:
                 target = layout.node_target(member.node, Side.NETWORK)
             else:
                 continue
-            rules = _remember(Field.OWNER, slot), self._send(target)
+            rules = remember(Field.OWNER, slot), self._send(target)
             exits[slot] = self._table.chain(f"to_network_{slot}", *rules)
             if member.address:
                 by_address[member.address] = exits[slot]
             if isinstance(member, Client):
                 client_slots.add(slot)
-        announced = match(_SOURCE_AND_MARK, "@owners")
+        announced = match(SOURCE_AND_MARK, "@owners")
         return self._table.chain(
             name,
-            _by_field(Field.OWNER, exits.items()),
-            verdict_map(_SOURCE, ((address, goto(c)) for address, c in by_address.items())),
+            by_field(Field.OWNER, exits.items()),
+            verdict_map(SOURCE, ((address, goto(c)) for address, c in by_address.items())),
             *([assign(meta("mark"), s), announced, goto(exits[s])] for s in sorted(client_slots)),
         )
 
@@ -450,10 +400,10 @@ class _Compiler:
             target = self._layout.node_target(node, Side.REPLY + hop.number)
             slot = self._slots[node]
             senders.append((slot, self._table.chain(f"{name}_to_{slot}", self._send(target))))
-        return self._table.chain(name, _by_field(hop.sender_field, senders))
+        return self._table.chain(name, by_field(hop.sender_field, senders))
 
     def _local_reply(self, hop: Hop) -> str:
-        rule = _by_field(hop.sender_field, self._local_senders(hop))
+        rule = by_field(hop.sender_field, self._local_senders(hop))
         return self._table.chain(f"reply_{hop.number}_here", rule)
 
     def _local_senders(self, hop: Hop) -> list[tuple[int, str]]:
@@ -476,7 +426,7 @@ class _Compiler:
                 name = f"copy_{direction}_{self._slots[tap.uid]}"
                 self._table.chain(name, [self._count(function, direction), copy])
                 weights.append((tap.weight, goto(name)))
-            choice = _by_hash(_BUCKETS, weights, reply=direction == "reply")
+            choice = by_hash(_TAP_SEED, weights, reply=direction == "reply")
             rules.append([jump(self._table.chain(f"tap_{direction}.{function}", *choice))])
         return rules
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from pydantic import BaseModel, ValidationError
 from pyroute2 import IPRoute, NetlinkError
-from pyroute2.netlink.rtnl.ndmsg import NTF_SELF
 
 from chainfit.errors import PlatformError
 from chainfit.model.chain import ChainKey
@@ -19,7 +18,6 @@ from chainfit_adapters.agent.chains import Chain, Instance, Member
 from chainfit_adapters.agent.kernel import nftables
 from chainfit_adapters.agent.kernel.namespaces import Host, Namespace
 from chainfit_adapters.agent.kernel.netlink import (
-    PERMANENT,
     finish_packets_on,
     idempotent,
     interfaces,
@@ -37,16 +35,13 @@ from chainfit_adapters.agent.layout import (
     port_names,
     tunnel_mac,
 )
+from chainfit_adapters.agent.routes import add_target, put_marks_first, remove_target
 from chainfit_adapters.agent.ruleset import Network, Program, program
 
 KERNEL_ERRORS = (OSError, NetlinkError, PlatformError)
 
 _TUNNEL_MTU = 65000
 """The tunnel takes a packet of any size, and the node fragments what is then too large."""
-_LOCAL_TABLE = 255
-_LOCAL_PORT_PRIORITY = 100
-_REMOTE_PRIORITY = 200
-_OWN_ADDRESS_PRIORITY = 300
 _SYSCTLS = {
     "ipv4/ip_forward": 1,
     **{f"ipv4/conf/{scope}/rp_filter": 0 for scope in ("all", "default")},
@@ -170,13 +165,13 @@ class Switch:
         with self.namespace.entered(), IPRoute() as netlink:
             indexes = interfaces()
             for target in wanted.targets - record.targets:
-                _add_target(netlink, target, indexes[target.device])
+                add_target(netlink, target, indexes[target.device])
                 record.targets.add(target)
             nftables.replace(wanted.tables, former)
             marks = {target.mark for target in wanted.targets}
             for target in record.targets - wanted.targets:
                 if target.mark not in marks:
-                    _remove_target(netlink, target, indexes.get(target.device))
+                    remove_target(netlink, target, indexes.get(target.device))
         record.targets = set(wanted.targets)
         self._save()
         self._program = wanted
@@ -187,10 +182,7 @@ class Switch:
         with self.namespace.entered(), IPRoute() as netlink:
             self._host.set_sysctls(_SYSCTLS)
             self._delete_ports(netlink, [TUNNEL])
-            # Packets for the node's own address must follow their marks like any others.
-            with idempotent():
-                netlink.rule("add", table=_LOCAL_TABLE, priority=_OWN_ADDRESS_PRIORITY)
-                netlink.rule("del", table=_LOCAL_TABLE, priority=0)
+            put_marks_first(netlink)
         with self.namespace.opened() as descriptor, IPRoute() as netlink:
             netlink.link(
                 "add",
@@ -263,7 +255,7 @@ class Switch:
                 if name in indexes:
                     netlink.link("del", index=indexes[name])
             for target in [target for target in self._record.targets if target.device == name]:
-                _remove_target(netlink, target, None)
+                remove_target(netlink, target, None)
                 self._record.targets.remove(target)
                 self._program = None
 
@@ -277,46 +269,3 @@ class Switch:
             self._delete_ports(netlink, interfaces().keys() - {"lo"})
         self._host.delete_namespace(self._path)
         self._record_path.unlink(missing_ok=True)
-
-
-def _priority(target: Target) -> int:
-    """Routing rules are tried in turn, and local ports are the few that are always used."""
-    return _REMOTE_PRIORITY if target.node else _LOCAL_PORT_PRIORITY
-
-
-def _is_agent(target: Target) -> bool:
-    return bool(target.node) and target.mac == tunnel_mac(Side.AGENT, target.node)
-
-
-def _add_target(netlink: IPRoute, target: Target, index: int) -> None:
-    if target.node:
-        entry = {"lladdr": target.mac, "dst": target.node, "state": PERMANENT}
-        netlink.fdb("replace", ifindex=index, flags=NTF_SELF, **entry)
-    netlink.neigh("replace", ifindex=index, dst=target.gateway, lladdr=target.mac, state=PERMANENT)
-    way = {"gateway": target.gateway, "oif": index, "flags": ["onlink"]}
-    if _is_agent(target):
-        netlink.route("replace", dst=f"{target.node}/32", **way)
-        return
-    # A copy of a packet is routed by the gateway's address, not by a mark.
-    netlink.route("replace", dst=f"{target.gateway}/32", **way)
-    netlink.route("replace", dst="0.0.0.0/0", table=target.mark, **way)
-    with idempotent():
-        netlink.rule("add", fwmark=target.mark, table=target.mark, priority=_priority(target))
-
-
-def _remove_target(netlink: IPRoute, target: Target, index: int | None) -> None:
-    with idempotent():
-        netlink.rule("del", fwmark=target.mark, table=target.mark, priority=_priority(target))
-    if index is None:
-        return
-    with idempotent():
-        if _is_agent(target):
-            netlink.route("del", dst=f"{target.node}/32")
-        else:
-            netlink.route("del", dst=f"{target.gateway}/32")
-            netlink.route("del", dst="0.0.0.0/0", table=target.mark)
-    with idempotent():
-        netlink.neigh("del", ifindex=index, dst=target.gateway)
-    with idempotent():
-        if target.node:
-            netlink.fdb("del", ifindex=index, lladdr=target.mac, dst=target.node)

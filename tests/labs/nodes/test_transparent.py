@@ -125,7 +125,7 @@ def start_waiting_client(nodes):
     """With the init container of the docs. It tries the blocked port the moment that it starts."""
     page = (ROOT / "docs/transparent-steering.md").read_text()
     spec = yaml.safe_load(re.search(r"^initContainers:.*?(?=```)", page, re.M | re.S)[0])
-    script = f"nc -w 2 {SERVER} {BLOCKED} </dev/null || echo blocked; sleep 600"
+    script = f"nc -w 2 {SERVER} {BLOCKED} </dev/null 2>/dev/null || echo blocked; sleep 600"
     main = {"name": "main", "image": BUSYBOX, "command": ["sh", "-c", script]}
     spec |= {"nodeName": "node-1", "terminationGracePeriodSeconds": 0, "containers": [main]}
     nodes.create(POD, {"metadata": {"name": "late", "labels": {"app": "shop"}}, "spec": spec})

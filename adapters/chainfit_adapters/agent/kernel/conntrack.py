@@ -11,7 +11,6 @@ from pyroute2 import NetlinkError, NFCTSocket
 _SEEN_REPLY = 0x2
 _ASSURED = 0x4
 _CONFIRMED = 0x8
-_TRANSLATED = 0x30
 _OPEN_TCP_STATES = range(2, 7)
 """From SYN_RECV to LAST_ACK."""
 _LIBERAL_WITH_SACK = 0x0A
@@ -40,10 +39,6 @@ class Connection(NamedTuple):
         if dict(self.original.protocol)["CTA_PROTO_NUM"] != socket.IPPROTO_TCP:
             return True
         return self.tcp_state in _OPEN_TCP_STATES and bool(self.status & _SEEN_REPLY)
-
-    @property
-    def is_translated(self) -> bool:
-        return bool(self.status & _TRANSLATED)
 
 
 def _read_tuple(message: Any) -> Tuple:
@@ -107,9 +102,6 @@ class ConntrackTable:
     def set_mark(self, connection: Connection, mark: int, mask: int) -> bool:
         """Changes the bits under the mask. False if the table lacks the connection."""
         return self._change("set", connection, errno.ENOENT, mark=mark, mark_mask=mask)
-
-    def delete(self, connection: Connection) -> bool:
-        return self._change("del", connection, errno.ENOENT)
 
     def _change(self, command: str, connection: Connection, harmless: int, **more: Any) -> bool:
         original = _written_tuple(connection.original)

@@ -38,8 +38,14 @@ def idempotent() -> Iterator[None]:
             raise
 
 
+class _Indexes(dict[str, int]):
+    def __missing__(self, name: str) -> int:
+        """A pod can end, or delete its interfaces, at any moment."""
+        raise OSError(errno.ENODEV, f"the interface {name} is gone")
+
+
 def interfaces() -> dict[str, int]:
-    return {name: index for index, name in socket.if_nameindex()}
+    return _Indexes((name, index) for index, name in socket.if_nameindex())
 
 
 def finish_packets_on(device: str) -> None:
