@@ -220,6 +220,7 @@ def test_what_cannot_be_kept_is_said(imported, parts, said):
         ({"kind": "Deployment", "metadata": {"name": "a"}}, r"in.json:1: .* it has no spec"),
         (workload(pod={"containers": "a"}), "wrong type"),
         (workload(main={"resources": {"requests": {"cpu": "lots"}}}), "not an amount"),
+        (workload(name=None), "name is empty"),
         (workload(replicas="two"), "not a count"),
         (workload(replicas=500), "minInstances"),
     ],

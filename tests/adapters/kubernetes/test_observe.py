@@ -117,6 +117,7 @@ def test_only_our_own_cordon_can_be_lifted(mark, cordoned, released):
         "text",
         {"kind": "Node"},
         node("n1", cpu="plenty"),
+        {"kind": "PriorityClass", "metadata": {"name": "a"}, "value": float("inf")},
         node("n1", spec={"taints": [3]}),
         {"kind": "Pod", "metadata": {"name": "a"}, "spec": {"nodeName": "n1", "containers": 3}},
     ],

@@ -174,6 +174,11 @@ def test_a_rejection_names_the_volume_and_an_unseen_claim_gets_a_note():
     )
 
 
+def test_devices_claimed_through_dra_get_a_note():
+    subject = function("a", kubernetes=template(resourceClaims=[{"name": "nic"}]))
+    assert any("through DRA" in note for note in decide(ZONED, subject).notes)
+
+
 # Other pods' anti-affinity
 
 

@@ -36,7 +36,7 @@ from chainfit_adapters.kubernetes.observing.usage import ForeignUsage
 from chainfit_adapters.kubernetes.platform import KubernetesPlatform
 from chainfit_adapters.kubernetes.scheduling.facts import ClusterFacts
 
-_MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
+_MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
 
 
 def snapshot_from_objects(

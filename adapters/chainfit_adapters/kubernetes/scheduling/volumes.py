@@ -78,10 +78,11 @@ class StorageClass(NamedTuple):
 def read_claim(item: Object) -> Claim:
     spec = item["spec"]
     requests = (spec.get("resources") or {}).get("requests") or {}
+    storage_class = spec.get("storageClassName")
     return Claim(
         str(item["metadata"]["name"]),
         str(spec.get("volumeName") or ""),
-        spec.get("storageClassName"),
+        None if storage_class is None else str(storage_class),
         frozenset(spec.get("accessModes") or ()),
         kubernetes_amount("storage", str(requests.get("storage", 0))),
         label_selector(spec.get("selector") or {}),

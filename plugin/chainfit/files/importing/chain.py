@@ -73,6 +73,7 @@ def import_chain(
     paths = list(paths)
     faults = Faults()
     documents = read_documents(paths, faults)
+    faults.check()
     workloads = [document for document in documents if document.kind in _WORKLOADS]
     functions = [found for document in workloads if (found := _function(document, faults))]
     faults.check()

@@ -42,7 +42,9 @@ class ImportedFunction:
 
 def import_workload(workload: Data) -> ImportedFunction:
     """Takes `workload` apart. A malformed one raises KeyError, TypeError and their like."""
-    name = str(workload["metadata"]["name"])
+    name = str(workload["metadata"]["name"] or "")
+    if not name:
+        raise ValueError("its name is empty")
     spec = workload["spec"]
     metadata = spec["template"].get("metadata") or {}
     pod = _stated(spec["template"]["spec"], _POD_DEFAULTS)
@@ -121,12 +123,12 @@ def _rename_references(part: Any, new_names: dict[str, str]) -> None:
 
 
 def _replicas(spec: Data, result: ImportedFunction) -> int:
-    replicas = spec.get("replicas")
-    if replicas == 0:
+    stated = 1 if spec.get("replicas") is None else spec["replicas"]
+    if not re.fullmatch(r"[0-9]{1,9}", str(stated)):
+        raise ValueError(f"replicas is {stated!r}, not a count")
+    if int(stated) == 0:
         result.left_out.append("it had no replicas, but a function has at least one instance")
-    if not isinstance(replicas, int | None) or (replicas or 0) < 0:
-        raise ValueError(f"replicas is {replicas!r}, not a count")
-    return replicas or 1
+    return int(stated) or 1
 
 
 def _valid(kind: type[Document], entries: Any, what: str, result: ImportedFunction) -> list[Data]:
