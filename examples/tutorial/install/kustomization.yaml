@@ -1,0 +1,3 @@
+# The controller and the agent.
+resources: [../../../deploy/base]
+components: [../../../deploy/components/agent]
