@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from chainfit.cluster.cells import Occupancies
+from chainfit.cluster.cells import Divisions
 from chainfit.cluster.network import Mask, Network, Vector
 from chainfit.cluster.pools import Member, Pool
 from chainfit.cluster.rerouting import reroute
@@ -79,7 +79,7 @@ class Ledger:
         """The most that one instance may take, for the resources that some host limits so."""
         self.largest_cpu = max((host.capacity.get(CPU, 0) for host in hosts), default=0)
         """The capacity of the largest host."""
-        self.cells = Occupancies(hosts)
+        self.cells = Divisions(hosts, self.platform)
         self.partitioned = bool(self.cells.numbers.any())
         """Whether some host has NUMA cells or device pools, so that sums do not tell what fits."""
         self.has_taints = any(host.taints for host in hosts)

@@ -6,49 +6,54 @@ all of chainfit's instances on a host can be assigned to its parts, which is vec
 Unlike a guess at the platform's choice, that does not depend on the order in which they came. If
 the platform then finds no cell, its refusal is remembered and another host is tried.
 
-The packing is a depth-first search, largest instance first, that skips the states it has seen. It
-is exponential at worst, but hosts have few cells and answers are cached. A search that runs out of
-steps counts as "does not fit".
+It is solved by dynamic programming: instance by instance, largest first, it lists everything that
+can be left free in the parts. Hosts have few parts, so the list is short, and it is cached. How
+many more of some size fit is then a division. A list that grows too long is thinned out, which can
+only lose a way to fit, so a host costs O(instances * _MOST_STATES * parts) at most.
 """
 
+import math
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from operator import sub
+from typing import NamedTuple
 
 import numpy as np
 
-from chainfit.cluster.cells import Occupancy, Size, frozen
+from chainfit.cluster.cells import Division, Nodes
 from chainfit.cluster.ledger import Ledger
 from chainfit.cluster.network import Mask, Vector
 from chainfit.model.chain import MAX_INSTANCES
-from chainfit.model.platform import Platform
 from chainfit.model.quantity import CPU, HUGE_PAGES, NUMA, Resources, is_huge_pages, show_amount
 
-_MOST_STEPS = 2000
-_UNLIMITED = 2**62
-_CACHED_PACKINGS = 2**14
+_MOST_STATES = 128
+_UNLIMITED = 2**60
+_CACHED = 2**13
 
 _Amounts = tuple[int, ...]
 _Parts = tuple[_Amounts, ...]
-_Item = tuple[_Amounts, ...]
-"""What one instance needs from each of as many different parts."""
+"""What is free in each part, or what one instance needs from each of as many different parts."""
 
 
 def fit(ledger: Ledger, host: int, added: Iterable[Resources], gone: Iterable[Resources]) -> bool:
     """Whether the `added` instances fit beside those on the host, once the `gone` have left."""
-    occupancy = ledger.cells.of(host)
-    for size in gone:
-        occupancy = occupancy.without_instance(size)
-    return _fits(ledger.platform, occupancy, list(map(frozen, added)))
+    added = list(added)
+    gone = list(filter(None, gone))
+    if not ledger.cells.numa_hosts[host] and any(_needs_cells(ledger, size) for size in added):
+        return False
+    for division in ledger.cells.of(host):
+        wanted = [nodes for size in added if (nodes := division.demand(size, ledger.platform))]
+        for size in gone:
+            division = division.without_instance(division.demand(size, ledger.platform))
+        if wanted and not _packings(reduce(Division.with_instance, wanted, division)).states:
+            return False
+    return True
 
 
 def allowing_size(ledger: Ledger, size: Resources) -> Mask:
     """The hosts that could hold one instance of this size if they ran nothing else."""
     allowed = _room(ledger, ledger.cells.when_empty, size, np.ones(len(ledger.hosts))) > 0
-    # Once a topology declares cells, a host without any has no huge pages to give.
-    if ledger.cells.numa_hosts.any() and any(r.startswith(NUMA + HUGE_PAGES) for r in size):
-        allowed &= ledger.cells.numa_hosts
-    return allowed
+    return allowed & ledger.cells.numa_hosts if _needs_cells(ledger, size) else allowed
 
 
 def room_within(ledger: Ledger, size: Resources, room: Vector) -> Vector:
@@ -76,52 +81,89 @@ def why_no_cell(ledger: Ledger, size: Resources, among: Mask) -> str:
     return f"the room that is free lies in different {'NUMA cells' if cells else 'device pools'}"
 
 
+def _needs_cells(ledger: Ledger, size: Resources) -> bool:
+    """Once a topology declares cells, a host without any has no huge pages to give."""
+    needs_pages = any(resource.startswith(NUMA + HUGE_PAGES) for resource in size)
+    return needs_pages and bool(ledger.cells.numa_hosts.any())
+
+
 def _room(ledger: Ledger, numbers: np.ndarray, size: Resources, room: Vector) -> Vector:
-    room = room.copy()
-    key = frozen(size)
-    asked = (numbers > 0) & (room > 0)
-    for number in np.unique(numbers[asked]):
-        alike = asked & (numbers == number)
-        most = int(min(room[alike].max(), MAX_INSTANCES))
-        held = _most_held(ledger.platform, ledger.cells.known[number], key, most)
-        if held < most:
-            room[alike] = room[alike].clip(max=held)
-    return room
+    """`numbers` say how each host is divided and filled."""
+    known = ledger.cells.known
+    demands: dict[str, Nodes] = {}
+    held = np.full(len(known), np.inf)
+    for number in np.unique(numbers[room > 0]).tolist():
+        for division in known[number]:
+            if division.device not in demands:
+                demands[division.device] = division.demand(size, ledger.platform)
+            if nodes := demands[division.device]:
+                held[number] = min(held[number], _room_in(division, nodes))
+    return np.minimum(room, held[numbers])
 
 
-def _most_held(platform: Platform, occupancy: Occupancy, size: Size, most: int) -> int:
-    """How many more instances of this size fit, up to `most`. It is found by bisection."""
-    low = 0
-    high = most + 1
-    count = most
-    while high - low > 1:
-        if _fits(platform, occupancy, [size] * count):
-            low = count
-        else:
-            high = count
-        count = (low + high) // 2
-    return low
+class _Packings(NamedTuple):
+    """What the instances of one division can leave free in its parts."""
+
+    resources: tuple[str, ...]
+    states: tuple[_Parts, ...]
+    """Empty if the instances cannot be assigned at all."""
+
+    def after(self, nodes: Sequence[Resources]) -> "_Packings":
+        """With one more instance, which needs each of `nodes` from another part."""
+        states = set() if self._lacks_pages(nodes) else self._ways(self._needs(nodes))
+        step = math.ceil(len(states) / _MOST_STATES) or 1
+        return self._replace(states=tuple(sorted(states)[::step]))
+
+    def room_for(self, nodes: Sequence[Resources]) -> float:
+        if self._lacks_pages(nodes) or not self.states:
+            return 0
+        if len(nodes) > 1:
+            count = 0
+            packings = self
+            while count < MAX_INSTANCES and (packings := packings.after(nodes)).states:
+                count += 1
+            return count
+        needs = [(i, amount) for i, amount in enumerate(self._needs(nodes)[0]) if amount]
+        if not needs:
+            return math.inf
+        return max(
+            sum(min([part[i] // amount for i, amount in needs]) for part in state)
+            for state in self.states
+        )
+
+    def _needs(self, nodes: Sequence[Resources]) -> _Parts:
+        return tuple(tuple(_amount(node, r) for r in self.resources) for node in nodes)
+
+    def _lacks_pages(self, nodes: Sequence[Resources]) -> bool:
+        return any(n and is_huge_pages(r) and r not in self.resources for r, n in nodes[0].items())
+
+    def _ways(self, needs: _Parts) -> set[_Parts]:
+        """Parts are kept sorted, since it does not matter which is which."""
+        ways: set[tuple[_Parts, _Parts]] = {((), state) for state in self.states}
+        for need in needs:
+            ways = {
+                (tuple(sorted((*used, rest))), unused[:i] + unused[i + 1 :])
+                for used, unused in ways
+                for i, part in enumerate(unused)
+                if min(rest := tuple(map(sub, part, need))) >= 0
+            }
+        return {tuple(sorted(used + unused)) for used, unused in ways}
 
 
-def _fits(platform: Platform, occupancy: Occupancy, added: Sequence[Size]) -> bool:
-    """Parts that the new instances do not draw on are not their concern, even if overfull."""
-    sizes = [dict(size) for size in (*added, *occupancy.instances)]
-    for resource, pools in occupancy.device_pools:
-        if any(size.get(resource) for size in sizes[: len(added)]):
-            items = [((size[resource],),) for size in sizes if size.get(resource)]
-            if not _can_pack(tuple((amount,) for amount in pools), tuple(sorted(items))):
-                return False
-    demands = [platform.numa_demand(size) for size in sizes] if occupancy.numa_cells else []
-    if not any(demands[: len(added)]):
-        return True
-    cells = [dict(cell) for cell in occupancy.numa_cells]
-    wanted = {resource for nodes in demands for node in nodes for resource in node}
-    limited = sorted(r for r in wanted if any(_supply(cell, r) < _UNLIMITED for cell in cells))
-    parts = tuple(tuple(_supply(cell, r) for r in limited) for cell in cells)
-    guests = [
-        tuple(tuple(_amount(node, r) for r in limited) for node in nodes) for nodes in demands
-    ]
-    return _can_pack(parts, tuple(sorted(filter(None, guests))))
+@lru_cache(maxsize=_CACHED)
+def _room_in(division: Division, nodes: Nodes) -> float:
+    return _packings(division).room_for(list(map(dict, nodes)))
+
+
+@lru_cache(maxsize=_CACHED)
+def _packings(division: Division) -> _Packings:
+    parts = list(map(dict, division.parts))
+    resources = tuple(sorted({HUGE_PAGES}.union(*parts)))
+    empty = tuple(tuple(_supply(part, resource) for resource in resources) for part in parts)
+    packings = _Packings(resources, (empty,))
+    for nodes in reversed(division.instances):
+        packings = packings.after(list(map(dict, nodes)))
+    return packings
 
 
 def _amount(resources: Resources, resource: str) -> int:
@@ -133,39 +175,3 @@ def _amount(resources: Resources, resource: str) -> int:
 def _supply(cell: Resources, resource: str) -> int:
     """A cell has only the huge pages that it lists, and enough of anything else that it omits."""
     return _amount(cell, resource) if resource in cell or is_huge_pages(resource) else _UNLIMITED
-
-
-@lru_cache(maxsize=_CACHED_PACKINGS)
-def _can_pack(parts: _Parts, items: tuple[_Item, ...]) -> bool:
-    """`items` are in rising order, and are packed from the last."""
-    needed = map(sum, zip(*(node for item in items for node in item), strict=True))
-    if any(
-        n > sum(supplies) for n, supplies in zip(needed, zip(*parts, strict=True), strict=False)
-    ):
-        return False
-    stack = [(len(items), parts)]
-    seen = set(stack)
-    while stack and len(seen) < _MOST_STEPS:
-        left, free = stack.pop()
-        if not left:
-            return True
-        # The tightest fit is pushed last, and so is tried first.
-        for after in sorted(_ways(free, items[left - 1]), reverse=True):
-            state = left - 1, after
-            if state not in seen:
-                seen.add(state)
-                stack.append(state)
-    return False
-
-
-def _ways(free: _Parts, item: _Item) -> set[_Parts]:
-    """What can be left after the item is packed. Parts are sorted, as their order is no matter."""
-    ways: set[tuple[_Parts, _Parts]] = {((), free)}
-    for node in item:
-        ways = {
-            (tuple(sorted((*used, rest))), unused[:i] + unused[i + 1 :])
-            for used, unused in ways
-            for i, part in enumerate(unused)
-            if min(rest := tuple(map(sub, part, node)), default=0) >= 0
-        }
-    return {tuple(sorted(used + unused)) for used, unused in ways}
