@@ -4,12 +4,14 @@ run.py wsgi MODULE PORT [ARG...]    serve MODULE.application on 127.0.0.1
 run.py SCRIPT [ARG...]              run a console script of this venv
 """
 
+import ast
 import gc
 import importlib
 import json
 import os
 import runpy
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -25,6 +27,18 @@ def hurry_heat() -> None:
 
     sleep = scheduler.TaskRunner._sleep
     scheduler.TaskRunner._sleep = lambda self, seconds: sleep(self, seconds and seconds / 4)
+
+
+def parse_one_at_a_time() -> None:
+    """Python 3.11 can fail when two threads parse at once. Heat then drops a task, and hangs."""
+    parse = ast.parse
+    lock = threading.RLock()
+
+    def locked(*arguments, **options):
+        with lock:
+            return parse(*arguments, **options)
+
+    ast.parse = locked
 
 
 def record_flow_rules() -> None:
@@ -53,6 +67,7 @@ def record_flow_rules() -> None:
 
 def main() -> None:
     gc.set_threshold(100_000, 20, 100)  # the collector's default pace slows these large programs
+    parse_one_at_a_time()
     # Nova and Neutron derive default addresses from the routing table on import.
     netutils.get_my_ipv4 = lambda: "127.0.0.1"
     netutils.get_my_ipv6 = lambda: "::1"
