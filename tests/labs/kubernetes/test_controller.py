@@ -1,12 +1,14 @@
 """`chainfit run` under the shipped ServiceAccount, driven with kubectl."""
 
+import time
+
 import pytest
 import yaml
 
 from chainfit import load_chains, parse_chain
 from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, NODE, POD, SERVICE, SERVICE_CHAIN
 from chainfit_adapters.kubernetes.client.reflector import Reflector
-from chainfit_adapters.kubernetes.objects import RELEASED, holds, labels_of
+from chainfit_adapters.kubernetes.objects import RELEASED, holds, labels_of, timestamp
 from chainfit_adapters.transfer import ApiError
 from tests.builders import EXAMPLES, chain_document, function
 from tests.controller.process import write
@@ -151,6 +153,18 @@ def test_a_broken_chain_holds_up_neither_others_nor_its_own_correction(cluster, 
         declare(cluster, small("broken", "400m"))
         reaches(cluster, "broken", "Running")
         reaches(cluster, "late", "Running")
+
+
+def test_a_silent_node_is_replaced_after_down_after_and_not_at_the_next_interval(cluster, tmp_path):
+    for name in ("n1", "n2"):
+        cluster.add_node(name)
+    with installed(cluster, tmp_path, kubernetes={"downAfter": "6s"}) as start:
+        start("--interval", "1h")
+        declare(cluster, small("web"))
+        (placed,) = reaches(cluster, "web", "Running")["placements"]
+        lost = {"type": "Ready", "status": "Unknown", "lastTransitionTime": timestamp(time.time())}
+        cluster.patch_node(placed["host"], {"status": {"conditions": [lost]}})
+        eventually(lambda: set(cluster.running().values()) - {placed["host"]}, 60)
 
 
 def test_a_node_that_fails_during_a_bad_edit_gets_the_good_version_replaced(cluster, tmp_path):

@@ -1,5 +1,6 @@
 """The adapter of a controller: it observes from watches, and makes resources own their objects."""
 
+import math
 import threading
 import time
 from collections.abc import Iterable, Sequence
@@ -24,7 +25,7 @@ from chainfit_adapters.kubernetes.controller.placeholders import keep_placeholde
 from chainfit_adapters.kubernetes.objects import Object
 from chainfit_adapters.kubernetes.observing.chain_cache import ChainCache
 from chainfit_adapters.kubernetes.observing.listing import UNFINISHED_PODS
-from chainfit_adapters.kubernetes.observing.nodes import read_node
+from chainfit_adapters.kubernetes.observing.nodes import counts_as_down_at, read_node
 from chainfit_adapters.kubernetes.observing.optional_kinds import OptionalWatches
 from chainfit_adapters.kubernetes.observing.pods import Pod, read_pod
 from chainfit_adapters.kubernetes.observing.refusals import read_refused_pod
@@ -56,6 +57,7 @@ class WatchedAdapter(ClusterOperations):
         self._observing = threading.Lock()
         self._chain_cache = ChainCache()
         self._last: tuple[object, float, Snapshot] | None = None
+        self._down_timer: threading.Timer | None = None
         self._load: tuple[float, Answers] = (0, {})
         reader, changed = self._reader, self._changed
         self._nodes = Reflector(reader, (NODE,), self._node, changed)
@@ -121,10 +123,17 @@ class WatchedAdapter(ClusterOperations):
         """With the seconds for which it holds if no event comes."""
         patience, now = self.api.timeout, time.time()
         cluster, lasts = Cluster(self._settings, now, self._chain_cache), _LOAD_SECONDS
+        next_down = math.inf
         for host, unready in self._nodes.values(patience).values():
             if unready:
-                host, lasts = read_node(unready, self._settings.kubernetes, now), 0
+                host = read_node(unready, self._settings.kubernetes, now)
+                lasts = 0
+                if not host.down:
+                    next_down = min(
+                        next_down, counts_as_down_at(unready, self._settings.kubernetes)
+                    )
             cluster.add_host(host)
+        self._wake_in(next_down - now)
         for reflector in self._objects_of.values():
             for item in reflector.values(patience).values():
                 cluster.add(item)
@@ -138,6 +147,15 @@ class WatchedAdapter(ClusterOperations):
             return cluster.snapshot(complete=True, warnings=optional.warnings), lasts
         except InputError as error:
             raise PlatformError(str(error)) from None
+
+    def _wake_in(self, seconds: float) -> None:
+        """No event tells that a silent node has come to count as down, so a timer does."""
+        if self._down_timer:
+            self._down_timer.cancel()
+        if seconds < threading.TIMEOUT_MAX:
+            self._down_timer = threading.Timer(seconds, self._wake, kwargs={"urgent": True})
+            self._down_timer.daemon = True
+            self._down_timer.start()
 
     def apply(
         self,
@@ -173,6 +191,7 @@ class WatchedAdapter(ClusterOperations):
             reflector.stop()
         self._optional.stop()
         self._evictions.close()
+        self._wake_in(math.inf)
 
 
 def _pod(item: Object) -> tuple[str, Pod] | None:

@@ -1,5 +1,7 @@
 """Nodes as hosts, before their pods are counted."""
 
+import math
+
 from chainfit.model.kubernetes import KubernetesSettings
 from chainfit.model.quantity import CPU, PODS, SECOND
 from chainfit.model.substrate import Host, Taint
@@ -54,6 +56,14 @@ def valid_marks(node: Object) -> dict[str, str]:
     return {label: value for label, value in marks.items() if value == MARKED}
 
 
+def counts_as_down_at(node: Object, settings: KubernetesSettings) -> float:
+    """The time, if the node stays as it is. Infinite while it is Ready."""
+    since = objects.condition(node, "Ready").get("lastTransitionTime")
+    if not since or objects.holds(node, "Ready"):
+        return math.inf
+    return objects.seconds(since) + settings.down_after / SECOND
+
+
 def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
     spec = node.get("spec") or {}
     status = node.get("status") or {}
@@ -61,11 +71,10 @@ def read_node(node: Object, settings: KubernetesSettings, now: float) -> Host:
     offered = amounts(status.get("allocatable") or status.get("capacity"))
     report = objects.condition(node, "Ready")
     ready = not report or objects.holds(node, "Ready")
-    since = None if ready else report.get("lastTransitionTime")
     cordoned = is_cordoned(node)
     draining = is_being_drained(node)
     mark = valid_marks(node).get(objects.RELEASED)
-    down = bool(since) and now - objects.seconds(since) >= settings.down_after / SECOND
+    down = now >= counts_as_down_at(node, settings)
     usable = ready and not objects.is_terminating(node)
     return Host(
         name=str(node["metadata"]["name"]),
