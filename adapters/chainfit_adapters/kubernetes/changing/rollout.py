@@ -198,6 +198,9 @@ def _what_holds_up(pods: list[Object]) -> str:
         return "it has no pod yet"
     pod = pods[-1]
     status = pod["status"]
+    for entry in status.get("initContainerStatuses", ()):
+        if "running" in entry.get("state", {}) and not entry.get("ready"):
+            return f"its init container {entry['name']} has not finished"
     for entry in (*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ())):
         if waiting := entry.get("state", {}).get("waiting"):
             return ": ".join(filter(None, (waiting.get("reason"), waiting.get("message"))))
