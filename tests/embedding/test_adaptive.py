@@ -306,3 +306,13 @@ def test_the_order_follows_the_places_that_the_functions_are_tied_to(seed):
     wanted = chain("c", *functions, order="flexible", maxHops=13, **ends)
     stages = decide(cluster(*hosts, links=links), wanted).placement.stages
     assert [name for (name,) in stages] == names
+
+
+def test_on_thin_links_it_places_what_the_beam_alone_misses():
+    widths = {"ab": 300, "ac": 100, "ad": 100, "bc": 200, "be": 200}
+    links = [link(*ends, bandwidth=f"{mbps}Mbps") for ends, mbps in widths.items()]
+    snapshot = cluster(*map(host, "abcde", (2, 1, 5, 3, 3)), links=links)
+    sizes = {"nat": (1, 2), "ids": (4, 3), "proxy": (2, 1), "cache": (4, 1)}
+    functions = (function(name, cpu, maxInstances=most) for name, (cpu, most) in sizes.items())
+    wanted = chain("c", *functions, ingress={"at": ["b"]}, egress={"at": ["e"]})
+    assert decide(snapshot, wanted).placement

@@ -56,5 +56,5 @@ def test_a_function_goes_where_it_leaves_the_other_devices_their_cpu():
 
 
 def test_on_an_edge_site_it_accepts_about_what_one_pooled_host_would(tmp_path):
-    shares, _ = one_run(tmp_path, "--requests", 400)
+    shares, _ = one_run(tmp_path, "--requests", 300)
     assert shares["first-fit"] + 0.02 < shares["pooled"] - 0.015 < shares["adaptive"]

@@ -8,6 +8,7 @@ from chainfit import Settings, plan
 from chainfit.cluster.ledger import Ledger
 from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidates
+from chainfit.embedding.integer_program.formulation import Formulation
 from chainfit.embedding.partial_placement import PartialPlacement
 from chainfit.embedding.request import Request
 from tests.benchmarks.optimality import compare
@@ -138,3 +139,24 @@ def test_a_batch_wakes_a_host_only_to_admit_more():
     chains = [chain("a", function("f", 3), function("g", 3)), chain("b", function("f", 1))]
     assert [d.wakes for d in plan(snapshot, chains, settings(policy="exact")).decisions] == [(), ()]
     assert len(admitted(snapshot, [*chains, chain("c", function("f", 4))], policy="exact")) == 3
+
+
+@pytest.mark.parametrize(("back", "hops"), [("1Gbps", 1), ("500Mbps", 2)])
+def test_the_program_counts_replies_and_does_not_wait_for_a_tap(back, hops):
+    links = [
+        link("in", "h0", bandwidth="1Gbps", reverseBandwidth=back),
+        link("in", "round"),
+        link("round", "h0"),
+        link("h0", "far"),
+        link("far", "h1"),
+    ]
+    snapshot = cluster(2, 1, links=links)
+    functions = function("a", 2), function("tap", 1, mode="tap")
+    wanted = chain("c", *functions, returnBandwidth="800Mbps", ingress={"at": ["in"]}, maxHops=hops)
+    request = Request(wanted, ledger := Ledger(snapshot), settings(), ledger.open)
+    program = Formulation(ledger, pooled=False)
+    shape = request.shaper.shape(request.compositions()[0], {})
+    program.model.add_exactly_one(program.add(request, [shape]))
+    program.close()
+    ((_, embedding),), _ = program.cheapest(work=1)
+    assert [len(path) - 1 for path in embedding.paths] == [hops, 2]

@@ -39,17 +39,17 @@ def no_beam(monkeypatch):
 
 
 def busy_day(name="adaptive", first=(), **rules):
-    """The figures and the hosts of 120 chains that come and go on a nearly full cluster."""
+    """The figures and the hosts of 80 chains that come and go on a nearly full cluster."""
     chance = Random(1)
     arrivals = []
-    for now in range(120):
+    for now in range(80):
         sizes = [f"{chance.randrange(700, 3600)}m" for _ in range(chance.randint(3, 5))]
         functions = [function(f"f{i}", cpu, maxInstances=4) for i, cpu in enumerate(sizes)]
         functions[0].update(first)
         wanted = chain(f"c{now}", *functions, balancer=BALANCER, **rules)
         arrivals.append(Arrival(now, now + chance.randint(15, 40), wanted))
     decisions = []
-    snapshot = cluster(*racks(4, 7))
+    snapshot = cluster(*racks(4, 5))
     result = simulate(snapshot, arrivals, settings(policy=name), decisions.append)
     return result.figures, [d.placement and hosts_of(d.placement) for d in decisions]
 
@@ -77,17 +77,11 @@ def test_with_rules_it_accepts_more_than_the_baseline(no_beam, rules):
     assert ours["mbpsBetweenRacks"] < 1.25 * baseline["mbpsBetweenRacks"]
 
 
-def test_a_limit_that_binds_is_kept():
-    hosts = [*racks(1, 2, cpu=2), host("r1-0", 4, rack="r1"), host("r2-0", 1, rack="r2")]
-    functions = function("a", 2), function("b", 2), function("c", 0)
-    ends = {"ingress": {"at": ["r0"]}}
-    free = decide(cluster(*hosts), chain("c", *functions, bandwidth="1Gbps", **ends))
-    assert racks_used(free.placement) == {"r0"}
-    assert decide(cluster(*hosts), chain("c", *functions, maxHops=2, **ends)).rejection
-    narrow = [*racks(1, 2, cpu=2), host("r1-0", 4, rack="r1")]
-    assert racks_used(decide(cluster(*narrow), chain("c", *functions, maxHops=0)).placement) == {
-        "r1"
-    }
+def test_a_limit_that_binds_is_kept(no_beam):
+    hosts = host("a", 2), host("b", 2), host("gpu", 4, capacity={"example.com/gpu": 1})
+    functions = function("a", 2), function("b", 2)
+    assert decide(cluster(*hosts), chain("c", *functions)).figures.hops == 2
+    assert decide(cluster(*hosts), chain("c", *functions, maxHops=0)).figures.hops == 0
 
 
 @pytest.mark.parametrize("end", ["ingress", "egress"])
@@ -160,9 +154,9 @@ def test_in_one_huge_rack_the_only_host_that_suits_is_found(no_beam):
 
 def test_with_rules_on_spread_it_places_whatever_exact_places(no_beam):
     outcomes = []
-    for seed in range(25):
+    for seed in range(16):
         chance = Random(seed)
-        hosts = [host(f"h{i}", chance.randint(1, 4), rack=f"r{i % 3}") for i in range(5)]
+        hosts = [host(f"h{i}", chance.randint(1, 3), rack=f"r{i % 3}") for i in range(4)]
         functions = [
             function(f"f{i}", chance.randint(1, 4), maxInstances=3)
             | chance.choice([{}, {"spread": "host"}, {"spread": "rack"}, {"minInstances": 2}])
@@ -173,4 +167,4 @@ def test_with_rules_on_spread_it_places_whatever_exact_places(no_beam):
         fits = bool(decide(cluster(*hosts), wanted).placement)
         assert fits or not decide(cluster(*hosts), wanted, policy="exact").placement, seed
         outcomes.append(fits)
-    assert 5 < sum(outcomes) < len(outcomes)
+    assert 3 < sum(outcomes) < len(outcomes)

@@ -31,10 +31,11 @@ from chainfit.model.quantity import CPU, LARGEST, Resources
 SLOT = 1
 """The cost of a slot when the cluster has one for each host, in crossings between racks.
 
-It trades acceptance against traffic, and was fitted on the devices benchmark.
+It trades traffic against acceptance. On the devices benchmark acceptance stays the same from 0.7
+to 16, while traffic between racks doubles.
 """
 LIMITED_BY_CPU = 0.9
-"""CPU alone limits an instance that has this share of the slots which its CPU would give it."""
+"""CPU alone limits an instance that needs no device, if it has this share of its slots by CPU."""
 
 FRAGMENT_WASTE = {
     0: 0,
@@ -123,7 +124,8 @@ class Fragmentation:
         slots = _Slots(sizes)
         left = slots.whole(free).sum(axis=0)
         by_cpu = (free[0][:, None] // np.maximum(sizes[0], 1)).sum(axis=0)
-        limited = left < LIMITED_BY_CPU * by_cpu
+        devices = (types.capacities[1:, types.capacities[0] > 0] == 0).any(axis=1)
+        limited = (left < LIMITED_BY_CPU * by_cpu) | sizes[1:][devices].any(axis=0)
         share = 1 - float(shares[limited].sum())
         if limited.any():
             self.counts_slots = True

@@ -2,7 +2,7 @@
 
 It draws assignments from the dynamic program and from bin packing, the best and quickest first, and
 takes the first that keeps the rules on paths. Those rules play no other part, so a limit that does
-not bind changes no decision.
+not bind changes no decision. If none keeps them, it tries once more for the shortest paths.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from chainfit.embedding.embedding import Embedding
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU
 from chainfit.shaping.layers import may_run_in_parallel
-from chainfit.shaping.traffic import serial
+from chainfit.shaping.traffic import Composition, serial
 
 CROSSINGS_TOLERATED = 1
 """A whole chain that changes rack more often than this is compared with a split one."""
@@ -46,8 +46,7 @@ class FastSearch:
     def run(self) -> Embedding | None:
         found = []
         for order in self._request.orders():
-            problem = Problem.of(self._request, serial(order))
-            for assignment in _assignments(problem) if problem else ():
+            for assignment in _assignments(self._request, serial(order)):
                 self.hosts_have_room = True
                 embedding = assignment.embedding()
                 if assignment.fits_cells() and self._paths_serve(embedding):
@@ -62,8 +61,20 @@ class FastSearch:
         return network.has_room_for(embedding.links()) and embedding.keeps_limits(self._request)
 
 
-def _assignments(problem: Problem) -> Iterator[Assignment]:
-    """The best first. Each later one takes longer to find."""
+def _assignments(request: Request, composition: Composition) -> Iterator[Assignment]:
+    problem = Problem.of(request, composition)
+    last = None
+    for last in _best_first(problem) if problem else ():
+        yield last
+    # The caller asks for more only if the paths of all those were too long or too full.
+    if last and (problem := Problem.of(request, composition)):
+        problem.shortest_paths = True
+        segments = Segments(problem)
+        yield from filter(None, (segments.search(split) for split in (False, True)))
+
+
+def _best_first(problem: Problem) -> Iterator[Assignment]:
+    """Each later one takes longer to find."""
     request = problem.request
     needed = sum(stage.cpu for stage in problem.stages if not stage.function.shared)
     if needed > request.ledger.free(CPU).clip(min=0).sum(where=request.hosts):

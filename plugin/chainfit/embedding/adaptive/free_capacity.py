@@ -79,9 +79,13 @@ class FreeCapacity:
             problem = self._problem
             stage, groups, _, _ = self._items[item]
             room = capacity.room_for(problem.request.ledger, size, problem.connected)[self._hosts]
+            room = np.minimum(room, 1 if groups else count)
             costs = problem.instance_costs(stage, count, size)
-            costs = np.zeros(len(room)) if costs is None else costs[self._hosts]
-            room = np.minimum(room, 1 if groups else count) * (costs < np.inf)
+            if costs is None:
+                costs = np.zeros(len(room))
+            else:
+                costs = costs[self._hosts]
+                room[costs == np.inf] = 0
             self._for_pieces[item, count] = (room.astype(int).tolist(), costs.tolist())
         return self._for_pieces[item, count]
 

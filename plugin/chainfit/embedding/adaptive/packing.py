@@ -6,7 +6,7 @@ wherever one exists and its steps suffice. It is exponential at worst, and there
 count of steps. It ignores traffic, which the local search then lowers.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ MAX_STEPS_IF_SMALL = 20_000
 """On up to `SMALL_CLUSTER` hosts a user can see that a chain fits, so the search tries harder."""
 STEPS_TO_COMPLETE = 10
 """What placing the balancers counts as."""
+STEPS_TO_CHECK_SPREAD = 4
+"""What it counts as to find that a function's instances cannot be far enough apart."""
 WASTE_IN_INSTANCES = 50
 """The extra instances that a unit of fragmentation is worth. Fitted on the datacenter benchmark."""
 MAX_HOSTS = 96
@@ -82,8 +84,10 @@ class Packer:
         self._kinds = self._kinds_of_hosts(suited)
         self._free: dict[str, list[float]] = {}
         self._chosen: dict[str, list[int]] = {}
-        self._occupancy = Counter[tuple[Group, int]]()
-        """How many instances of each group each host or rack holds."""
+        racks = [problem.racks.of_place[host] for host in self._hosts]
+        self._domains = {"host": self._hosts, "rack": racks}
+        self._occupancy: dict[Group, Counter[int]] = defaultdict(Counter)
+        """For each group, how many of its instances each host or rack holds."""
         self._steps = 0
         self._split = False
         self._ranked_counts: dict[str, list[int]] = {}
@@ -212,9 +216,7 @@ class Packer:
 
     def _allowance(self, groups: list[Group], b: int) -> int:
         """How many more members of these groups the bin may take."""
-        ledger = self._request.ledger
-        host = self._hosts[b]
-        return min(g.most - self._occupancy[g, g.domain_of(ledger, host)] for g in groups)
+        return min(g.most - self._occupancy[g][self._domains[g.domain][b]] for g in groups)
 
     def _pieces(self, item: _Item, count: int) -> _Pieces | None:
         """None if the bins have no room for so many instances."""
@@ -223,20 +225,23 @@ class Packer:
         if size is None:
             return None
         bins = item.bins
+        most = count
+        groups = self._groups(item, count)
+        for group in groups:
+            domains = self._domains[group.domain]
+            occupancy = self._occupancy[group]
+            bins = [b for b in bins if occupancy.get(domains[b], 0) < group.most]
+            most = min(most, group.most)
         if ledger.largest:
             allowed = capacity.allowing_size(ledger, size)
             bins = [b for b in bins if allowed[self._hosts[b]]]
         needs = [(self._room(r), amount) for r, amount in ledger.with_slot(size).items() if amount]
-        holds = dict.fromkeys(bins, count)
+        holds = dict.fromkeys(bins, most)
         for room, amount in needs:
             holds = {
                 b: int(min(room[b] / amount, n)) for b, n in holds.items() if room[b] >= amount
             }
-        groups = self._groups(item, count)
         if self._request.spread.applies:
-            if groups:
-                limited = ((b, min(n, self._allowance(groups, b))) for b, n in holds.items())
-                holds = {b: n for b, n in limited if n > 0}
             by_host = np.zeros(len(ledger.hosts))
             by_host[[self._hosts[b] for b in holds]] = list(holds.values())
             if not self._request.spread.can_hold(ledger, item.stage.function.name, count, by_host):
@@ -248,6 +253,7 @@ class Packer:
         pieces = self._pieces(item, count)
         size = self._size(item, count)
         if pieces is None or size is None:
+            self._steps -= STEPS_TO_CHECK_SPREAD * self._request.spread.applies
             return
         function = item.stage.function
         holds = pieces.holds
@@ -299,5 +305,4 @@ class Packer:
         for room, amount in pieces.needs:
             room[b] -= instances * amount
         for group in pieces.groups:
-            domain = group.domain_of(self._request.ledger, self._hosts[b])
-            self._occupancy[group, domain] += instances
+            self._occupancy[group][self._domains[group.domain][b]] += instances

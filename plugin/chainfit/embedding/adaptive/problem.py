@@ -26,6 +26,8 @@ CUT = 0.13
 LIGHTEST = 0.35
 HEAVIEST = 2
 """Bounds on a flow's weight against the usual one. Heavy flows get locality, light fragments."""
+OVERRIDING = 100.0
+"""A weight of flows that puts traffic before fragmentation, but not before licences."""
 WAKING = 1e6
 """The cost of using a released host, which outweighs any traffic and fragmentation."""
 
@@ -53,6 +55,8 @@ class Problem:
         self.peak = max(stage.inbound for stage in stages)
         """The most traffic that enters any function."""
         self.usual_traffic = request.ledger.usual_bandwidth or self.peak or 1
+        self.shortest_paths = False
+        """Whether traffic outweighs all fragmentation, however light it is."""
         self._released = request.hosts & request.ledger.released
         self._may_wake = bool(self._released.any())
 
@@ -108,6 +112,9 @@ class Problem:
         return np.where(eligible, costs, np.inf)
 
     def weight(self, bps: float) -> float:
+        """What a flow of this size counts as, against the usual chain's."""
+        if self.shortest_paths:
+            return OVERRIDING
         return min(max(bps / self.usual_traffic, LIGHTEST), HEAVIEST)
 
     def instance_costs(self, stage: Stage, count: int, size: Resources) -> Vector | None:
