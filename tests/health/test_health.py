@@ -9,6 +9,9 @@ from tests.builders import chain, cluster, function, host, link, running
 
 BALANCER = {"image": "example.com/lb:1", "cpu": "100m"}
 MERGER = {"image": "example.com/merger:1", "cpu": "100m"}
+TRANSPARENT = {
+    "kubernetes": {"steering": "transparent", "traffic": {"from": {"podSelector": {"app": "shop"}}}}
+}
 
 
 def health(snapshot):
@@ -104,9 +107,11 @@ def line_cluster(*line, **host_fields):
     return cluster(4, 4, host("h2", 0, **host_fields), links=links)
 
 
-def across(*line):
+def across(*line, **spec):
     ends = {"ingress": {"at": ["west"]}, "egress": {"at": ["east"]}}
-    return running(line_cluster(*line), chain("c", function("a"), bandwidth="500Mbps", **ends))
+    return running(
+        line_cluster(*line), chain("c", function("a"), bandwidth="500Mbps", **ends, **spec)
+    )
 
 
 def with_line(snapshot, *line, **host_fields):
@@ -172,3 +177,42 @@ def test_an_overfull_link_degrades_only_the_chains_that_cross_it():
     found = health_of_chains(rewired(snapshot, *sides("150Mbps")))
     assert [h.state for h in found.values()] == ["degraded", "degraded", "healthy"]
     assert "the port out of left has 150Mbps for 200Mbps" in found["", "x"].reason
+
+
+def test_a_detour_past_the_chains_limit_degrades_it():
+    snapshot = across(link("h0", "h1"), maxHops=3)
+    found = health(with_line(snapshot, link("h0", "detour"), link("detour", "h1")))
+    assert found[:2] == ("degraded", "its path is no longer within maxHops 3")
+
+
+def test_a_chain_that_survives_has_its_full_capacity_after_one_loss_but_not_after_two():
+    split = function("a", 6, maxInstances=3, perInstance={"cpu": 1})
+    snapshot = apart(split, survives="host", balancer=BALANCER)
+    for lost in (["c-a-0"], ["c-a-lb"], ["c-a-2", "c-a-lb"]):
+        found = health(failing(snapshot, *lost))
+        assert (found.state, found.full_capacity) == ("degraded", True)
+    found = health(failing(snapshot, "c-a-0", "c-a-1"))
+    assert (found.state, found.full_capacity) == ("degraded", False)
+    balancers = [i.name for i in snapshot.chains[0].instances if i.role == "balancer"]
+    assert health(failing(snapshot, *balancers)).state == "down"
+
+
+def test_the_cpu_that_an_instance_needs_for_itself_is_no_reserve():
+    split = function("a", 2, maxInstances=3, minInstances=3, perInstance={"cpu": 2})
+    found = health(failing(apart(split, survives="host"), "c-a-0", "c-a-1"))
+    assert not found.full_capacity
+
+
+@pytest.mark.parametrize("position", [0, 1, 2])
+def test_a_lost_tap_only_degrades_a_chain_and_cannot_keep_it_up(position):
+    functions = [function("a"), function("b")]
+    functions.insert(position, function("monitor", mode="tap"))
+    snapshot = apart(*functions, **TRANSPARENT)
+    assert health(failing(snapshot, "c-monitor-0")).state == "degraded"
+    assert health(failing(snapshot, "c-b-0")).state == "down"
+
+
+def test_chains_that_select_the_same_traffic_are_both_degraded():
+    snapshot = running(cluster(4), *(chain(name, function("a"), **TRANSPARENT) for name in "xy"))
+    found = health_of_chains(snapshot).values()
+    assert [(h.state, "same traffic" in h.reason) for h in found] == [("degraded", True)] * 2

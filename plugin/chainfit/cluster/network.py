@@ -50,6 +50,8 @@ class Network:
             self._join_wires()
         self.routable = len(self.arcs)
         """Arcs past this one are the ports of a graph's hosts."""
+        self.cut = np.zeros(self.routable, bool)
+        """The arcs of hosts on a graph that have failed since the network was built."""
         if not self.is_tree:
             self.arcs += [Arc(c // 2, c // 2, c) for c in range(2 * len(substrate.hosts))]
         self.capacity = np.array([math.inf if bps is None else bps for bps in self._limits], float)
@@ -97,6 +99,18 @@ class Network:
             reverse = forward if wire.half_duplex else self._channel(wire.b, wire.a, wire.reverse)
             self._join(wire.a, wire.b, (forward, reverse), wire.delay, wire.price)
 
+    def set_down(self, host: str, down: bool) -> None:
+        """On a graph its arcs are cut meanwhile. What is booked on them stays booked."""
+        if down:
+            self.down.add(host)
+        else:
+            self.down.discard(host)
+        if not self.is_tree:
+            self.cut = np.isin(self._arc_ends, [self.index[name] for name in self.down]).any(axis=1)
+
+    def uses_cut_arcs(self) -> bool:
+        return any(self.carried[channel] for channel in self.arc_channels[self.cut])
+
     def tree_path(self, a: str, b: str) -> Path:
         if a == b:
             return (a,)
@@ -114,6 +128,8 @@ class Network:
         return arcs
 
     def has_path(self, path: Path) -> bool:
+        if len(path) > 1 and not (self.is_tree or self.down.isdisjoint(path)):
+            return False
         return path[0] in self.index and all(hop in self._arc_between for hop in pairwise(path))
 
     def crossings(self, links: Iterable[Link]) -> Iterator[tuple[Arc, int]]:
@@ -162,6 +178,11 @@ class Network:
             else:
                 found += [i for i, host in enumerate(self.substrate.hosts) if host.rack == name]
         return sorted({place for place in found if self.names[place] not in self.down})
+
+    @cached_property
+    def _arc_ends(self) -> NDArray[np.intp]:
+        ends = [(arc.tail, arc.head) for arc in self.arcs[: self.routable]]
+        return np.array(ends, np.intp).reshape(-1, 2)
 
     @cached_property
     def arc_channels(self) -> NDArray[np.intp]:

@@ -66,7 +66,8 @@ class Router:
         """Infinite on the arcs that cannot take the flow."""
         if bps not in self._usable:
             free = self.network.free[self.network.arc_channels]
-            self._usable[bps] = np.where((free >= bps) | (bps == 0), self._lengths(bps), np.inf)
+            usable = ((free >= bps) | (bps == 0)) & ~self.network.cut
+            self._usable[bps] = np.where(usable, self._lengths(bps), np.inf)
         return self._usable[bps]
 
     def _search(self, lengths: Vector, sources: list[int]) -> tuple[Vector, NDArray[np.int32]]:
@@ -126,7 +127,7 @@ class Router:
             return self.path(source, target, bps)
         free = network.free.copy()
         free[list(taken)] -= list(taken.values())
-        usable = (free[network.arc_channels] >= bps) | (bps == 0)
+        usable = ((free[network.arc_channels] >= bps) | (bps == 0)) & ~network.cut
         if reply:
             half_duplex = network.arc_channels == network.reverse_channels
             usable &= free[network.reverse_channels] >= reply + bps * half_duplex

@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 from chainfit.cluster.network import Network
@@ -45,8 +44,8 @@ class HealthCheck:
         self._snapshot = snapshot
         self._failed = frozenset(host.name for host in hosts if host.failed)
         # A host that is not ready forwards no more than one that is down.
-        silent = [replace(host, down=True) for host in hosts if host.not_ready]
-        self.network = Network((snapshot.with_hosts(silent) if silent else snapshot).substrate)
+        silent = [host.name for host in hosts if host.not_ready]
+        self.network = Network((snapshot.with_hosts_down(silent) if silent else snapshot).substrate)
         self.routed: dict[ChainKey, Placement] = {}
         """Each chain with the paths that its traffic takes now."""
         self._conflicts = conflicts(placement.chain for placement in snapshot.chains)

@@ -98,6 +98,10 @@ class Snapshot:
         merged = {**self.substrate.host_named, **{host.name: host for host in hosts}}
         return replace(self, substrate=replace(self.substrate, hosts=tuple(merged.values())))
 
+    def with_hosts_down(self, names: Iterable[str]) -> "Snapshot":
+        hosts = (self.substrate.host_named[name] for name in names)
+        return self.with_hosts(replace(host, down=True, schedulable=False) for host in hosts)
+
     def with_chains(self, placements: Iterable[Placement]) -> "Snapshot":
         """With these deployed. Other chains of a shared instance learn its new size and host."""
         chains, shared = dict(self.running), dict[tuple[str, str], Instance]()

@@ -242,16 +242,28 @@ class Bookings:
         self.ledger.released[host] = False
 
     def fail(self, host: int) -> None:
-        """Marks a host as down. Only for racks, where no path leads through a host."""
+        """Marks a host as down. On a graph, the links of its instances are cut."""
         ledger, described = self.ledger, self.ledger.hosts[host]
         if described.name in ledger.network.down:
             return
         self.close(host)
         ledger.schedulable[host] = False
-        ledger.network.down.add(described.name)
+        ledger.network.set_down(described.name, True)
         self.verifier.set_host(replace(described, down=True, schedulable=False))
-        self._on_undo(lambda: ledger.network.down.discard(described.name))
+        self._on_undo(lambda: ledger.network.set_down(described.name, False))
         self._on_undo(lambda: self.verifier.set_host(described))
+        for key in (
+            () if ledger.network.is_tree else sorted(self._chains_on.get(described.name, ()))
+        ):
+            placement = ledger.placement(key)
+            links = tuple(
+                link._replace(path=link.path[:1])
+                if described.name in (link.path[0], link.path[-1])
+                else link
+                for link in placement.links
+            )
+            self.verifier.assume(replace(placement, links=links))
+            self._replace(key, replace(placement, links=links))
 
     def _log_host(self, host: int) -> None:
         flags = (self.ledger.open, self.ledger.released, self.ledger.schedulable)

@@ -163,6 +163,8 @@ class Mover:
         lost = [i for i in placement.instances if i.name in request.displaced]
         if not ledger.network.is_tree or any(i.shared or i.rented for i in lost):
             return None
+        if not ledger.network.down.isdisjoint(limits.end_points(placement).values()):
+            return None  # only a search can choose another ingress or egress
         moved: dict[str, int | None] = dict.fromkeys(request.displaced)
         with self._bookings.trial():
             for position, instance in enumerate(lost):

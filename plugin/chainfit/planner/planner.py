@@ -79,17 +79,16 @@ class Planner:
     @contextmanager
     def assuming_down(self, hosts: Iterable[str]) -> Iterator["Planner"]:
         """A planner for the cluster with these hosts down. All that it books is undone after."""
-        ledger = self.ledger
-        if ledger.network.is_tree:
-            with self.bookings.trial():
-                for name in hosts:
-                    self.bookings.fail(ledger.index[name])
+        names = sorted(hosts)
+        with self.bookings.trial():
+            for name in names:
+                self.bookings.fail(self.ledger.index[name])
+            if not self.ledger.network.uses_cut_arcs():
                 yield self
-        else:  # paths through those hosts are cut too, so every chain must be routed afresh
-            snapshot = self.snapshot()
-            named = snapshot.substrate.host_named
-            failed = (replace(named[name], down=True, schedulable=False) for name in hosts)
-            yield Planner(snapshot.with_hosts(failed), self.bookings.settings, self._explain)
+                return
+        # Other traffic passes those hosts, so every chain must be routed afresh.
+        snapshot = self.snapshot().with_hosts_down(names)
+        yield Planner(snapshot, self.bookings.settings, self._explain)
 
     def try_book(self, placement: Placement) -> bool:
         """Books a placement that was made elsewhere, if the verifier accepts it."""

@@ -8,7 +8,6 @@ host and each rack of each chain.
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from chainfit.errors import InputError
@@ -126,7 +125,7 @@ class _Analysis:
         """Of the chains that the loss touches, or harms by turning traffic onto their links."""
         if self._forwarders.isdisjoint(lost) and not self._check.overfull:
             return {key: self._check.health(key, lost) for key in touched}
-        after = HealthCheck(_with_hosts_down(self._snapshot, lost))
+        after = HealthCheck(self._snapshot.with_hosts_down(lost))
         health = {key: after.health(key) for key in (after.routed if after.overfull else touched)}
         return {
             key: found
@@ -140,11 +139,6 @@ class _Analysis:
         with self._planner.assuming_down(lost) as planner:
             decisions = planner.place_all(chains)
         return {decision.chain.key: decision for decision in decisions}
-
-
-def _with_hosts_down(snapshot: Snapshot, names: Iterable[str]) -> Snapshot:
-    hosts = (snapshot.substrate.host_named[name] for name in names)
-    return snapshot.with_hosts(replace(host, down=True, schedulable=False) for host in hosts)
 
 
 def _effect(health: Health) -> Effect:

@@ -41,7 +41,7 @@ class Flows:
         """On racks only the arcs up from a possible sender and down to a possible receiver."""
         network = self._network
         if not network.is_tree:
-            return range(network.routable)
+            return [arc for arc in range(network.routable) if not network.cut[arc]]
         core = network.substrate.switch_of[""]
         senders, receivers = (
             {network.names[candidate.place] for candidate, _ in option.candidates[node]}
