@@ -90,7 +90,7 @@ def routed(nodes, hosts, undo):
         pod = place_of(nodes.start_pod(f"routed-{i}", node.name))
         pod.nft(STRICT_FIREWALL)
         with pod.namespace.entered():
-            Host().set_sysctls({"ipv4/ip_forward": 1})
+            Host(os.getpid()).set_sysctls({"ipv4/ip_forward": 1})
         for net, side, beyond in ((2 * i, "in", client.address), (2 * i + 1, "out", SERVER)):
             pid = pod.namespace.path.split("/")[2]
             node.ip(

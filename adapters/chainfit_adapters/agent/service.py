@@ -14,8 +14,8 @@ from prometheus_client import CollectorRegistry
 from pyroute2 import IPRoute
 
 from chainfit.adapter import AgentOptions
-from chainfit.controller.server import serving
 from chainfit.errors import InputError, PlatformError
+from chainfit.metrics_server import serving
 from chainfit_adapters.agent.cluster import ThisNode, Watcher
 from chainfit_adapters.agent.draining import Drainer
 from chainfit_adapters.agent.kernel.namespaces import Host

@@ -37,13 +37,14 @@ def agent(
 
     Example: chainfit agent --node-name node-1 --node-address 10.0.0.11
     """
-    from chainfit.controller import logs, server
+    from chainfit.controller import logs
+    from chainfit.metrics_server import parse_address
 
     try:
         dns_servers = tuple(str(IPv4Address(address)) for address in cluster_dns or ())
     except ValueError as error:
         raise InputError(f"--cluster-dns: {error}") from None
-    address = server.parse_address(listen)
+    address = parse_address(listen)
     logs.log_to_stderr(as_json=log_format == "json")
     run_agent(
         AgentOptions(node_name, node_address, address, tunnel_port, dns_servers, kubeconfig, remove)

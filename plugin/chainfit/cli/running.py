@@ -50,13 +50,14 @@ def run(
 
     Example: chainfit run --openstack --chains /etc/chainfit/chains
     """
-    from chainfit.controller import logs, server, service
+    from chainfit.controller import logs, service
+    from chainfit.metrics_server import parse_address
 
     settings = settings_from(cluster.config, policy)
     source = cluster.source
     if chains and not chains.is_dir():
         raise InputError(f"--chains: {chains} is not a folder")
-    address = server.parse_address(listen)
+    address = parse_address(listen)
     options = service.Options(
         chains, address, _seconds(interval), dry_run, cluster.overlay, cluster.namespace
     )

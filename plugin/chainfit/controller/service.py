@@ -22,10 +22,10 @@ from chainfit.controller.leadership import Leadership
 from chainfit.controller.loop import Loop
 from chainfit.controller.metrics import Metrics
 from chainfit.controller.pacing import Waker
-from chainfit.controller.server import serving
 from chainfit.errors import ChainfitError, InputError, PlatformError
 from chainfit.files.topology import Overlay
 from chainfit.interfaces import ChainSource, Election, Guardable, Watchable, Watched
+from chainfit.metrics_server import serving
 from chainfit.model.quantity import SECOND
 from chainfit.model.settings import Settings
 from chainfit.overlaid import overlaid
