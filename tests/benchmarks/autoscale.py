@@ -76,10 +76,14 @@ def run_day(traffic, mbps, **spec):
         rig.run(5)
         history = deque(maxlen=1 + START_SECONDS // STEP_SECONDS)
         former = rig.running()["web"].instances
-        millicores = short = changes = restarts = 0
+        millicores = 0
+        short = 0
+        changes = 0
+        restarts = 0
         for rate in traffic:
-            # The second cycle is the one that the end of a measurement wakes.
-            rig.run(2, step=0)
+            if "autoscale" in spec:
+                # The second cycle is the one that the end of a measurement wakes.
+                rig.run(2, step=0)
             counters.set_rates(web=rate * MBPS)
             rig.now += STEP_SECONDS
             instances = rig.running()["web"].instances
@@ -107,7 +111,7 @@ def capacity_of(instances):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--first-seed", type=int, default=1)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)

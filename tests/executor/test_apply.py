@@ -272,6 +272,15 @@ def test_a_shared_instance_is_sized_again_if_a_chain_has_joined_it_meanwhile(tmp
     assert platform.observe().usage["h0"]["cpu"] == 3000
 
 
+def test_a_shared_instance_is_not_grown_for_a_chain_that_has_left_it_meanwhile(tmp_path):
+    platform = Platform(tmp_path, 8)
+    first, second, third = (one(name, 1, shared=True) for name in "abc")
+    chainfit.apply(platform, [first, second])
+    platform.after_observing = [lambda: chainfit.delete(platform.mock, [second.key])]
+    chainfit.apply(platform, [third])
+    assert platform.observe().usage["h0"]["cpu"] == 2000
+
+
 @pytest.mark.parametrize("moves", [0, 1])
 def test_a_host_that_others_have_begun_to_use_is_not_released(tmp_path, moves):
     platform = Platform(tmp_path, 4, 4)
