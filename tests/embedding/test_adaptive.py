@@ -316,3 +316,11 @@ def test_on_thin_links_it_places_what_the_beam_alone_misses():
     functions = (function(name, cpu, maxInstances=most) for name, (cpu, most) in sizes.items())
     wanted = chain("c", *functions, ingress={"at": ["b"]}, egress={"at": ["e"]})
     assert decide(snapshot, wanted).placement
+
+
+def test_a_surviving_layer_has_two_mergers_on_different_hosts():
+    first = function("a", delay="1ms", parallelWith=["b"], maxInstances=2)
+    second = function("b", delay="1ms", maxInstances=2)
+    wanted = chain("c", first, second, merger=MERGER, maxDelay="1ms", survives="host")
+    placement = decide(cluster(8, 8, 8), wanted).placement
+    assert len({i.host for i in placement.instances if i.role == "merger"}) == 2

@@ -1,6 +1,21 @@
 """The published policies do what their methods say."""
 
-from tests.builders import chain, cluster, counts, decide, function, host, hosts_of, link, running
+import pytest
+
+from chainfit import plan
+from chainfit.cli.options import POLICIES
+from tests.builders import (
+    chain,
+    cluster,
+    counts,
+    decide,
+    function,
+    host,
+    hosts_of,
+    link,
+    running,
+    settings,
+)
 
 
 def test_baseline_takes_the_emptiest_host_and_stays_there():
@@ -103,3 +118,24 @@ def test_mbbe_searches_no_further_than_it_may():
     line = cluster(0, 0, 1, links=[link("h0", "h1"), link("h1", "h2")])
     assert decide(line, wanted, policy="mbbe", bbe={"maxSearched": 2}).rejection
     assert decide(line, wanted, policy="mbbe", bbe={"maxSearched": 3, "maxKept": 1}).placement
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_every_policy_keeps_replicas_spread_survival_and_replies(policy):
+    hosts = [host(f"h{i}", 8, rack=f"r{i // 2}", bandwidth="10Gbps") for i in range(4)]
+    snapshot = cluster(host("slow", 8, rack="r0", bandwidth="200Mbps"), *hosts)
+
+    def placed(*functions, **rules):
+        placement = decide(snapshot, chain("c", *functions, **rules), policy=policy).placement
+        return [instance.host for instance in placement.instances]
+
+    assert len(set(placed(function("a", minInstances=3)))) == 3
+    assert len({"h2", "h3"}.intersection(placed(function("a", minInstances=2, spread="rack")))) == 1
+    assert len(set(placed(function("a", maxInstances=2), survives="host"))) == 2
+    assert "slow" not in placed(function("a"), returnBandwidth="1Gbps", ingress={"at": ["r1"]})
+
+
+def test_exact_gives_up_a_preference_for_a_chain_of_a_batch():
+    tainted = host("last", 4, taints=[{"key": "spot", "effect": "PreferNoSchedule"}])
+    wanted = [chain("small", function("a", 1)), chain("large", function("a", 4))]
+    assert not plan(cluster(1, tainted), wanted, settings(policy="exact")).rejected

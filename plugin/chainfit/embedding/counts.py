@@ -10,6 +10,10 @@ from chainfit.model.quantity import CPU
 from chainfit.rules import capacity
 from chainfit.shaping.traffic import Composition, peak_traffic
 
+MOST_ADDED = 6
+MOST_GROWING = 12
+"""The instances added, and the functions they go to. The combinations grow exponentially."""
+
 
 def fewest_that_fit(request: Request, function: Function, cpu: int) -> int | None:
     """The lowest count at which the hosts have room for this function alone."""
@@ -60,11 +64,11 @@ def one_more(request: Request, counts: dict[str, int]) -> Iterator[dict[str, int
 
 
 def finer_counts(request: Request, least: dict[str, int]) -> Iterator[dict[str, int]]:
-    """Every way of adding instances, fewest first."""
+    """The ways of adding a few instances, fewest first."""
     most = {f.name: f.most_instances for f in request.chain.spec.functions}
     growing = [name for name in least if least[name] < most[name]]
-    for extra in range(1, min(sum(most[name] - least[name] for name in growing), 6) + 1):
-        for added in combinations_with_replacement(growing[:12], extra):
+    for extra in range(1, min(sum(most[name] - least[name] for name in growing), MOST_ADDED) + 1):
+        for added in combinations_with_replacement(growing[:MOST_GROWING], extra):
             if all(least[name] + added.count(name) <= most[name] for name in set(added)):
                 yield {name: count + added.count(name) for name, count in least.items()}
 

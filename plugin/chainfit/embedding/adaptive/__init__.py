@@ -1,1 +1,1 @@
-"""The default policy: instance counts and hosts decided together, on what is really free."""
+"""The default policy: a fast search for racks, a beam search for the rest. See docs/search.md."""

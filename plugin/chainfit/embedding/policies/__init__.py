@@ -1,1 +1,1 @@
-"""The published methods, one a file, and `exact`."""
+"""The published methods, which are kept to compare with, and `exact`."""

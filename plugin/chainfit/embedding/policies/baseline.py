@@ -1,9 +1,13 @@
-"""The greedy embedder of the SFC-GT method, which splits nothing by itself."""
+"""The greedy embedder of the SFC-GT method, which splits nothing by itself.
+
+It is first fit over a ranking of hosts, kept as the yardstick. It costs one sort of the hosts.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from chainfit.cluster.network import Vector
 from chainfit.cluster.routing import Router
 from chainfit.embedding.candidates import Candidates
 from chainfit.embedding.embedding import Embedding
@@ -41,7 +45,8 @@ class Baseline(Policy):
         return embed_greedily(request, shape, Router(ledger.network), ranking)
 
 
-def _free_uplinks(request: Request) -> np.ndarray:
+def _free_uplinks(request: Request) -> Vector:
+    """For each rack, what its uplink has free in both directions together."""
     ledger = request.ledger
     network = request.ledger.network
     switch_of = ledger.substrate.switch_of

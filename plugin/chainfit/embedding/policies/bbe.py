@@ -1,4 +1,8 @@
-"""BBE and MBBE: layer by layer, search outwards for the functions, then back from each merger."""
+"""BBE and MBBE: layer by layer, search outwards for the functions, then back from each merger.
+
+These are the published breadth-first methods for chains with parallel layers. BBE keeps every
+combination, so it is exponential in the layers. MBBE bounds each step.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, islice, product

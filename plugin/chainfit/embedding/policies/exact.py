@@ -30,6 +30,7 @@ from chainfit.shaping.orders import best_orders
 from chainfit.shaping.shape import Shape
 
 MAX_VARIABLES = 150_000
+"""Beyond this, building the program takes longer than solving it may."""
 UNKNOWN = Proof(optimal=False, gap=1)
 
 
@@ -39,8 +40,10 @@ class Exact(Policy):
     def __init__(self) -> None:
         self._batch: _Batch | None = None
         self._fit_alone: set[ChainKey] = set()
+        """The chains that the batch leaves out only for the sake of others."""
 
     def prepare(self, requests: Sequence[Request]) -> None:
+        self._fit_alone = set()
         self._batch = batch = _Batch(requests) if len(requests) > 1 else None
         if batch and len(batch.choices) < batch.size:
             ledger = requests[0].ledger
@@ -53,7 +56,10 @@ class Exact(Policy):
             }
 
     def embed(self, request: Request) -> Embedding | None:
-        batch = self._batch or _Batch([request])
+        batch = self._batch
+        # The batch knows each chain's first attempt only. A later one has fewer preferences.
+        if batch is None or not (request.chain.key in batch.choices or batch.holds(request)):
+            batch = _Batch([request])
         if (choice := batch.choices.get(request.chain.key)) is None:
             if request.chain.key in self._fit_alone:
                 known = "the most" if batch.proof.optimal else "the most found"
@@ -64,7 +70,7 @@ class Exact(Policy):
             return None
         if partial := choice.on(request):
             return partial.embedding()._replace(proof=batch.proof)
-        if any(b.kind != "end" and not request.hosts[b.place] for b in choice.embedding.candidates):
+        if any(c.kind != "end" and not request.hosts[c.place] for c in choice.embedding.candidates):
             return None  # it needs a released host, and will be asked again with those
         fallback = Adaptive(last_resort=False).embed(request)
         return fallback and fallback._replace(proof=UNKNOWN)
@@ -92,7 +98,12 @@ class _Batch:
         if len(self.choices) == self.size and not cost:
             self.proof = Proof(optimal=True, gap=0)
 
+    def holds(self, request: Request) -> bool:
+        """Whether the batch was asked just this, released hosts aside."""
+        return any(_terms(own) == _terms(request) for own in self._requests)
+
     def _warm_start(self, ledger: Ledger) -> float:
+        """Takes the adaptive policy's answers as the first choices, and returns their cost."""
         running = tuple(map(ledger.placement, ledger.running))
         scratch = Ledger(Snapshot(ledger.substrate, running, ledger.platform))
         cost = 0.0
@@ -169,6 +180,7 @@ class _Batch:
             improved |= value < known
             program.model.add(total(goal) <= int(value))
         self.proof = Proof(gap == 0, gap) if self._complete else UNKNOWN
+        # The last goal only breaks ties, so it gets at most a fifth of the time.
         self._deadline = min(
             self._deadline, time.monotonic() + self._limits.time_limit / SECOND / 5
         )
@@ -192,3 +204,7 @@ class _Batch:
             r.chain.key: Choice(found, self._pooled) for r, found in program.solution(solver)
         }
         return solver.objective_value, bound
+
+
+def _terms(request: Request) -> tuple[object, ...]:
+    return request.chain, request.replicas, request.spare, request.undemanding

@@ -1,4 +1,8 @@
-"""The loop that the one-pass policies share: each node goes to the first place that works."""
+"""The loop that the one-pass policies share: each node goes to the first place that works.
+
+It never goes back, so it checks at most every host once for each node. The partial placement holds
+all rules, and a policy needs to know none of them.
+"""
 
 from collections.abc import Callable, Iterable
 

@@ -1,4 +1,7 @@
-"""MASRN: spread load, by choosing hosts and paths that are under little stress."""
+"""MASRN: spread load, by choosing hosts and paths that are under little stress.
+
+It is the published greedy method. It costs a shortest-path search from each host that it chooses.
+"""
 
 import numpy as np
 

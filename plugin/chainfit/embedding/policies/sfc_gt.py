@@ -1,4 +1,7 @@
-"""SFC-GT: instance counts from φ alone, then the greedy embedder."""
+"""SFC-GT, as published: instance counts from φ alone, then the greedy embedder.
+
+The counts come from dynamic programming along the chain, in `shaping.transformation`.
+"""
 
 from chainfit.embedding.policies.baseline import Baseline
 from chainfit.embedding.request import Request

@@ -1,4 +1,7 @@
-"""MINV and RANV choose hosts without regard to the network, then join them by cheapest paths."""
+"""MINV and RANV choose hosts without regard to the network, then join them by cheapest paths.
+
+They are the published yardsticks for BBE, and cost a shortest-path search for each link.
+"""
 
 import random
 
