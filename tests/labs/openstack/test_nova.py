@@ -34,11 +34,13 @@ def test_a_host_that_nova_refuses_is_not_tried_again(lab, open_adapter):
     """The two shared CPUs of nfv2 are in different NUMA cells, which Placement does not know."""
     adapter = open_adapter(steering=False)
     lab.set_service("nfv2", status="enabled")
-    lab.occupy("nfv2", PCPU=8)
+    for host in HOSTS[1:]:
+        lab.set_service(host, status="disabled")
+    adapter.release_host("cmp1", cordon=False)  # It is then used last.
     wanted = chain("a", function("f", 2, maxInstances=1), extraSpecs={"hw:numa_nodes": "1"})
     assert hosts_of(chainfit.plan(adapter.observe(), [wanted])) == ["nfv2"]
     assert not chainfit.apply(adapter, [wanted]).failures
-    assert lab.where()["a-f-0"] in HOSTS
+    assert lab.where() == {"a-f-0": "cmp1"}
 
 
 def test_a_migration_that_is_still_queued_is_aborted(lab, open_adapter):

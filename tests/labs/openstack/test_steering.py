@@ -76,7 +76,7 @@ def test_a_symmetric_chain_is_steered_both_ways_through_every_change(lab, adapte
     assert host not in lab.where().values()
     assert_steered_both_ways(lab, "f", "g")
 
-    for functions in ("fhg", "gfh", "fh"):
+    for functions in ("fhg", "gfh", "fh"):  # One is inserted, they are reordered, one is removed.
         assert "skips" in apply(*functions, **options)
         assert_steered_both_ways(lab, *functions)
     assert "not steered" in apply("f", "h")
