@@ -21,6 +21,8 @@ from chainfit.controller.requesting import Requesting
 from chainfit.controller.spare_capacity import SpareCapacity
 from chainfit.health import health_of_chains
 from chainfit.interfaces import Reading
+from chainfit.model.chain import ChainKey
+from chainfit.model.health import Health
 from chainfit.model.snapshot import Snapshot
 
 log = logging.getLogger("chainfit")
@@ -49,6 +51,8 @@ class Loop:
         self._consolidating = Consolidating(context)
         self._acting_in: int | None = None
         self._warned: set[str] = set()
+        self._judged: Snapshot | None = None
+        self._health: dict[ChainKey, Health] = {}
 
     def cycle(self) -> float:
         """Returns the time at which there is more to do even if nothing happens."""
@@ -115,7 +119,7 @@ class Loop:
                 declared[key] = chain.declaration
             elif key not in declared and not chain.job:
                 del context.chains[key]
-        health = health_of_chains(observed)
+        health = self._health_in(observed)
         for key, declaration in declared.items():
             chain = context.chains.get(key) or ChainState(declaration)
             context.chains[key] = chain
@@ -127,6 +131,13 @@ class Loop:
                 chain.applied_at = now
             chain.moving = not chain.job and not context.jobs.are_free(claims_of(key))
             chain.observe(observed, health.get(key), now)
+
+    def _health_in(self, observed: Snapshot) -> dict[ChainKey, Health]:
+        """Judging every chain costs more than all the rest of an idle cycle, so it is reused."""
+        if observed != self._judged:
+            self._health = health_of_chains(observed)
+            self._judged = observed
+        return self._health
 
     def _report(self) -> None:
         context = self._context
