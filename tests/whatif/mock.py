@@ -19,6 +19,7 @@ def mock_of(snapshot, folder, edit=lambda spec: None):
 
 
 def plain_chain(chance, name):
+    spec = chance.choice([{}, {}, {"spread": "host"}, {"survives": "host"}, {"survives": "rack"}])
     functions = (
         function(
             f"f{i}",
@@ -29,7 +30,9 @@ def plain_chain(chance, name):
         )
         for i in range(chance.randint(1, 3))
     )
-    return chain(name, *functions, **some(chance, 0.3, spread="host"))
+    return chain(
+        name, *functions, **spec, **some(chance, 0.3, balancer={"image": "lb", "cpu": "100m"})
+    )
 
 
 def random_site(seed, chains):
