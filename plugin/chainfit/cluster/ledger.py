@@ -120,7 +120,8 @@ class Ledger:
         return int(np.count_nonzero(scarce)) / max(int(np.count_nonzero(self.schedulable)), 1)
 
     def shaper(self, chain: ServiceChain, spare: Mapping[str, int] = NOTHING) -> Shaper:
-        step, multicast = self.substrate.cpu_step, self.substrate.multicast
+        step = self.substrate.cpu_step
+        multicast = self.substrate.multicast
         return Shaper(chain, self.platform, step, self.resources, multicast, spare)
 
     def release(self, host: int, cordon: bool) -> None:

@@ -114,7 +114,8 @@ class Network:
     def tree_path(self, a: str, b: str) -> Path:
         if a == b:
             return (a,)
-        up, down = self._ancestors[a], self._ancestors[b]
+        up = self._ancestors[a]
+        down = self._ancestors[b]
         if len(up) > 1 and len(down) > 1 and up[-2] == down[-2]:
             return (*up[:-1], *down[-3::-1])
         return (*up, *down[-2::-1])

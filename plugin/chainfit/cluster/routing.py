@@ -20,7 +20,8 @@ class _Graphs:
     def __init__(self, network: Network) -> None:
         from scipy.sparse.csgraph import dijkstra
 
-        self.dijkstra, self.size = dijkstra, len(network.names)
+        self.dijkstra = dijkstra
+        self.size = len(network.names)
         arcs = network.arcs[: network.routable]
         self.tails = np.array([arc.tail for arc in arcs], np.int32)
         self.heads = np.array([arc.head for arc in arcs], np.int32)

@@ -19,7 +19,8 @@ def drain(snapshot: Snapshot, host: str, settings: Settings | None = None) -> Pl
     ledger = planner.ledger
     if host not in ledger.index:
         raise InputError(f"there is no host {host!r}; {suggest(host, ledger.index)}")
-    place, power = ledger.index[host], PowerModel(ledger, settings.consolidation)
+    place = ledger.index[host]
+    power = PowerModel(ledger, settings.consolidation)
     watts = float(power.watts().sum())
     reason = _why_not(planner, place, settings.consolidation.max_moves)
     answer = Answer() if reason else planner.answer(Question(closed=[place]))
@@ -40,7 +41,8 @@ def drain(snapshot: Snapshot, host: str, settings: Settings | None = None) -> Pl
 
 
 def _why_not(planner: Planner, place: int, max_moves: int) -> str | None:
-    host, residents = planner.ledger.hosts[place], planner.bookings.residents(place)
+    host = planner.ledger.hosts[place]
+    residents = planner.bookings.residents(place)
     if host.down and residents:
         return "it is down, so nothing can migrate; applying its chains starts them elsewhere"
     if host.lingering:

@@ -59,7 +59,9 @@ def _move_whole(evacuation: Evacuation, host: int, target: int) -> bool:
 
 def _deconsolidate(evacuation: Evacuation) -> None:
     """The busiest migrated instances leave hosts over the high-water mark for released hosts."""
-    ledger, settings, mover = evacuation.ledger, evacuation.settings, evacuation.planner.mover
+    ledger = evacuation.ledger
+    settings = evacuation.settings
+    mover = evacuation.planner.mover
     for host, residents in enumerate(evacuation.residents):
         for resident in (r for r in residents if r.instance.moved_at is not None):
             if (
@@ -73,7 +75,9 @@ def _deconsolidate(evacuation: Evacuation) -> None:
 
 def _move_to_released(evacuation: Evacuation, resident: Resident) -> None:
     """A host that this run has already woken is filled before another is."""
-    ledger, planner, woken = evacuation.ledger, evacuation.planner, evacuation.received
+    ledger = evacuation.ledger
+    planner = evacuation.planner
+    woken = evacuation.received
     possible = np.flatnonzero(planner.mover.possible_targets(resident, woken | ledger.released))
     for target in sorted(possible.tolist(), key=lambda host: not woken[host])[:TARGETS_TRIED]:
         with planner.bookings.trial() as trial:

@@ -17,7 +17,8 @@ from chainfit.planner.bookings import Resident
 
 MAX_REPACKED = 600
 """Instances. On more, packing them all at once gains a host in hundreds at best."""
-MIXTURES, MAX_PACKED = 200, 15_000
+MIXTURES = 200
+MAX_PACKED = 15_000
 """Sets of hosts that are tried, and the instances on the candidates times those tries."""
 FINEST_GRID = 4096
 """The subset sum rounds CPU up to this share of a host's room."""
@@ -45,7 +46,8 @@ def split_to_empty_more(evacuation: Evacuation) -> None:
     running = evacuation.ledger.running
 
     def may_split(resident: Resident) -> bool:
-        placement, name = running[resident.chains[0]], resident.instance.function
+        placement = running[resident.chains[0]]
+        name = resident.instance.function
         return (
             len(placement.instances_of(name)) < placement.chain.spec.function(name).most_instances
         )
@@ -60,7 +62,8 @@ def split_to_empty_more(evacuation: Evacuation) -> None:
 
 
 def _emptiest_first(evacuation: Evacuation) -> list[int]:
-    residents, capacity = evacuation.residents, evacuation.ledger.capacity(CPU)
+    residents = evacuation.residents
+    capacity = evacuation.ledger.capacity(CPU)
 
     idle_devices = with_idle_devices(evacuation.ledger)
 
@@ -73,7 +76,8 @@ def _emptiest_first(evacuation: Evacuation) -> list[int]:
 
 
 def _repack(evacuation: Evacuation, count: int) -> Evacuation | None:
-    ranked, residents = _emptiest_first(evacuation), evacuation.residents
+    ranked = _emptiest_first(evacuation)
+    residents = evacuation.residents
     free = evacuation.ledger.free(CPU)
     for leaving in _choices(evacuation, ranked, count):
         staying = evacuation.targets()
@@ -91,7 +95,8 @@ def _repack(evacuation: Evacuation, count: int) -> Evacuation | None:
 
 def _choices(evacuation: Evacuation, ranked: list[int], count: int) -> Iterator[list[int]]:
     """Sets of hosts to empty: the emptiest, those with the smallest instances, then mixtures."""
-    residents, capacity = evacuation.residents, evacuation.ledger.capacity(CPU)
+    residents = evacuation.residents
+    capacity = evacuation.ledger.capacity(CPU)
     yield ranked[:count]
     chance = Random(0)
     instances = sum(len(residents[host]) for host in ranked)
@@ -105,7 +110,8 @@ def _choices(evacuation: Evacuation, ranked: list[int], count: int) -> Iterator[
 
 def _fill(residents: list[Resident], rooms: dict[int, int]) -> dict[tuple[str, str], int] | None:
     """By CPU alone: each host, tightest first, takes the subset that fills it best."""
-    waiting, suggested = sorted(residents, key=lambda resident: -resident.cpu), {}
+    waiting = sorted(residents, key=lambda resident: -resident.cpu)
+    suggested = {}
     if sum(resident.cpu for resident in waiting) > sum(max(room, 0) for room in rooms.values()):
         return None
     for host in sorted(rooms, key=rooms.__getitem__):
@@ -122,11 +128,13 @@ def _fullest_subset(largest_first: list[Resident], room: int) -> list[Resident]:
         return fitting
     first, *rest = fitting
     grid = max(int(np.gcd.reduce([r.cpu for r in fitting])), room // FINEST_GRID, 1)
-    sizes, limit = [-(-resident.cpu // grid) for resident in rest], (room - first.cpu) // grid
+    sizes = [-(-resident.cpu // grid) for resident in rest]
+    limit = (room - first.cpu) // grid
     sums = [1]
     for size in sizes:
         sums.append((sums[-1] | sums[-1] << size) & ((2 << limit) - 1))
-    chosen, total = [first], sums[-1].bit_length() - 1
+    chosen = [first]
+    total = sums[-1].bit_length() - 1
     for i in reversed(range(len(rest))):
         if not sums[i] >> total & 1:
             chosen.append(rest[i])

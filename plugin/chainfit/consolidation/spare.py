@@ -13,7 +13,8 @@ def gauges(ledger: Ledger) -> Iterator[tuple[Vector, Vector]]:
     """Free and total, for each host, of CPU, memory and both directions of its port."""
     for resource in (CPU, MEMORY):
         yield ledger.free(resource), ledger.capacity(resource)
-    network, ports = ledger.network, 2 * len(ledger.hosts)
+    network = ledger.network
+    ports = 2 * len(ledger.hosts)
     for direction in (0, 1):
         yield network.free[direction:ports:2], network.capacity[direction:ports:2]
 

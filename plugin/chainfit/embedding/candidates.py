@@ -82,7 +82,8 @@ class Candidates:
 
     def _permitted(self, found: list[Candidate]) -> list[Candidate]:
         """Confines an instance that must stay to its host, and narrows `startable` to match."""
-        request, old = self._request, self._old
+        request = self._request
+        old = self._old
         undisturbed = [c for c in found if not c.disruption and c.place == self.home]
         if not (old and disruption.must_stay(request, old, serves_as_it_is=bool(undisturbed))):
             return found
@@ -94,7 +95,10 @@ class Candidates:
 
     def _own(self, shape: Shape, workload: Workload) -> Iterator[Candidate]:
         """The running copy as it is, or else a new one in its room."""
-        request, node, old, home = self._request, self.node, self._old, self.home
+        request = self._request
+        node = self.node
+        old = self._old
+        home = self.home
         if old is None or home is None or node.load is not None:
             return
         ledger = request.ledger
@@ -111,15 +115,18 @@ class Candidates:
                 )
 
     def _joined(self) -> Iterator[Candidate]:
-        function, load = self.node.workload, self.node.load
+        function = self.node.workload
+        load = self.node.load
         if load is not None and isinstance(function, Function):
             joining = Member(self._request.chain, function, load)
             pools = self._request.pools_for(function)
             yield from filter(None, (self._join(pool, joining) for pool in pools))
 
     def _join(self, pool: Pool, joining: Member) -> Candidate | None:
-        request, ledger = self._request, self._request.ledger
-        key, place = request.chain.key, ledger.index[pool.host]
+        request = self._request
+        ledger = self._request.ledger
+        key = request.chain.key
+        place = ledger.index[pool.host]
         is_member = key in pool.members and may_stay_on(joining.function, ledger.hosts[place])
         wanted = pool.size_for(request.shaper, joining)
         if wanted is None or not (self._allowed[place] or is_member):
@@ -148,7 +155,8 @@ class Candidates:
 
     def _rented(self, workload: Workload) -> Iterator[Candidate]:
         """A chain that `survives` rents nothing, since an offer says nothing of its spare CPU."""
-        ledger, inbound = self._request.ledger, self.node.inbound
+        ledger = self._request.ledger
+        inbound = self.node.inbound
         if not ledger.platform.rentals or self._request.chain.spec.survives != "none":
             return
         for offer in ledger.substrate.offers_of.get(workload.image, ()):

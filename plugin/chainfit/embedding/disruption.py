@@ -78,7 +78,8 @@ def must_stay(request: Request, old: Instance, serves_as_it_is: bool) -> bool:
 
 def can_keep(request: Request, old: Instance, node: Node, shape: Shape) -> bool:
     """Whether the running instance serves as `node` without a restart."""
-    previous, ledger = request.previous, request.ledger
+    previous = request.previous
+    ledger = request.ledger
     assert previous is not None and node.workload is not None
     if old.rented or old.shared or old.name in request.displaced or old.host not in ledger.index:
         return False
@@ -97,9 +98,11 @@ def _has_its_size(request: Request, old: Instance, node: Node) -> bool:
 
 def _is_better_oversized(request: Request, old: Instance, node: Node) -> bool:
     """Whether an instance that is larger than its share is better kept than replaced."""
-    previous, platform = request.previous, request.ledger.platform
+    previous = request.previous
+    platform = request.ledger.platform
     assert previous is not None and node.workload is not None
-    was, now = old.workload(previous.chain.spec), node.workload
+    was = old.workload(previous.chain.spec)
+    now = node.workload
     if previous.platform != platform.name or not _suffices(old, was, node):
         return False
     if request.keeps_oversized or request.only_displaced:

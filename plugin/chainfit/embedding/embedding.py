@@ -44,14 +44,17 @@ class Embedding(NamedTuple):
 
     def placement(self, request: Request) -> Placement:
         ledger = request.ledger
-        named, instances, recreated = [], [], []
+        named = []
+        instances = []
+        recreated = []
         for node, candidate in zip(self.shape.nodes, self.candidates, strict=True):
             rented = candidate.kind == "rent"
             load = None if rented else node.load
             name = node.name if load is None else candidate.pool or _new_pool_name(request, node)
             named.append(name)
             if node.role != "end":
-                host, size = ledger.network.names[candidate.place], candidate.resources
+                host = ledger.network.names[candidate.place]
+                size = candidate.resources
                 old = request.former_instance(node) if candidate.kind == "keep" else None
                 overhead = old.overhead if old else request.overhead_of(node)
                 instances.append(
@@ -81,7 +84,8 @@ class Embedding(NamedTuple):
 
 def _new_pool_name(request: Request, node: Node) -> str:
     assert node.workload is not None
-    namespace, serial = request.chain.key.namespace, 0
+    namespace = request.chain.key.namespace
+    serial = 0
     while True:
         name = names.shared_name(node.function, node.workload.image, serial)
         if (namespace, name) not in request.ledger.pools:

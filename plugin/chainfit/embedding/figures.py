@@ -16,7 +16,8 @@ def link_cost(placement: Placement, network: Network) -> float:
 
 def figures_of(placement: Placement, ledger: Ledger) -> Figures:
     """To be asked before the placement is booked: only new instances need a licence."""
-    spec, cost = placement.chain.spec, link_cost(placement, ledger.network)
+    spec = placement.chain.spec
+    cost = link_cost(placement, ledger.network)
     if ledger.offer_free or any(
         w and w.licence_cost for w in (*spec.functions, spec.balancer, spec.merger)
     ):

@@ -12,8 +12,6 @@ from chainfit.rules import capacity, cells
 from chainfit.rules.limits import are_kept
 from chainfit.shaping.shape import Edge, Node, Shape
 
-__all__ = ["Embedding", "PartialPlacement"]
-
 _LONGEST = 1e6
 """Stands in for the infinite length of an arc that the router thinks full but that has room."""
 
@@ -57,7 +55,8 @@ class PartialPlacement:
 
     def far_enough(self) -> Mask:
         """The hosts that the rules on spread leave open to the next node."""
-        request, node = self._request, self.shape.nodes[len(self.candidates)]
+        request = self._request
+        node = self.shape.nodes[len(self.candidates)]
         return request.spread.open_hosts(request.ledger, node, self._placed())
 
     def _placed(self) -> list[tuple[Node, int]]:
@@ -74,7 +73,8 @@ class PartialPlacement:
 
         With `limits` off, hops and delay are the caller's to check.
         """
-        request, position = self._request, len(self.candidates)
+        request = self._request
+        position = len(self.candidates)
         node = self.shape.nodes[position]
         partial = object.__new__(PartialPlacement)
         partial.__dict__.update(self.__dict__)  # copy.copy would take a third of the search
@@ -85,7 +85,9 @@ class PartialPlacement:
             return None
         partial.traffic = dict(self.traffic)
         partial.money += candidate.price
-        network, delay, hops = router.network, 0, 0
+        network = router.network
+        delay = 0
+        hops = 0
         for i, edge in enumerate(self._edges_into[position]):
             path = partial._route(edge, router, paths[i] if paths else None)
             if path is None:
@@ -96,13 +98,15 @@ class PartialPlacement:
             hops = max(hops, self.hops[edge.source] + len(path) - 1)
         delay += node.workload.latency if node.workload else 0
         if node.is_tap:  # no packet waits for it
-            delay, hops = 0, 0
+            delay = 0
+            hops = 0
         partial.delays = (*self.delays, delay)
         partial.hops = (*self.hops, hops)
         return None if limits and not are_kept(request.chain.spec, delay, hops) else partial
 
     def _take(self, node: Node, candidate: Candidate) -> bool:
-        ledger, place = self._request.ledger, candidate.place
+        ledger = self._request.ledger
+        place = candidate.place
         if candidate.kind == "rent":
             assert node.workload is not None
             offer = (ledger.network.names[place], node.workload.image)
@@ -125,7 +129,8 @@ class PartialPlacement:
         return all(c.kind == "keep" for c in here)
 
     def _route(self, edge: Edge, router: Router, given: Path | None) -> Path | None:
-        source, target = self.candidates[edge.source].place, self.candidates[edge.target].place
+        source = self.candidates[edge.source].place
+        target = self.candidates[edge.target].place
         if given:
             return given if self._carry(edge, given, router) else None
         paid = [arc for sender, arc in self._copies if edge.multicast and sender == edge.source]
@@ -140,7 +145,8 @@ class PartialPlacement:
         """Adds the edge's traffic and its replies along the path, if all of it has room."""
         if len(path) == 1:
             return True
-        network, added = router.network, {}
+        network = router.network
+        added = {}
         for i in network.arcs_of(path):
             bps = edge.bps - (self._copies.get((edge.source, i), 0) if edge.multicast else 0)
             if bps > 0 or not edge.bps:

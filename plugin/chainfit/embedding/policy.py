@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from importlib import import_module
 
-from chainfit.embedding.partial_placement import Embedding
+from chainfit.embedding.embedding import Embedding
 from chainfit.embedding.request import Request
 
 _POLICIES = {

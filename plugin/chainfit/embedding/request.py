@@ -64,7 +64,8 @@ class Request:
 
     @cached_property
     def _orders(self) -> list[Order]:
-        spec, limit = self.chain.spec, self.settings.max_orders
+        spec = self.chain.spec
+        limit = self.settings.max_orders
         orders = best_orders(spec, limit)
         if (
             limit > 1
@@ -79,7 +80,8 @@ class Request:
         self, orders: Sequence[Order] = (), most_layerings: int = MAX_LAYERINGS
     ) -> list[Composition]:
         """Every order and layering worth trying that the platform can express."""
-        spec, layered = self.chain.spec, self.ledger.platform.layers
+        spec = self.chain.spec
+        layered = self.ledger.platform.layers
         found = {
             frozenset(enumerate(map(frozenset, stage_names(way)))): way
             for order in orders or self.orders()
@@ -98,7 +100,8 @@ class Request:
 
     def pools_for(self, function: Function) -> Iterator[Pool]:
         """The shared instances that run this function in the chain's namespace."""
-        ledger, namespace = self.ledger, self.chain.key.namespace
+        ledger = self.ledger
+        namespace = self.chain.key.namespace
         fingerprint = ledger.platform.fingerprint(self.chain, function)
         for (owner, name), pool in ledger.pools.items():
             served = next(iter(pool.members.values())).function

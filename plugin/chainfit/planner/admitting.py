@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby
 
+from chainfit.embedding.request import Request
 from chainfit.model.chain import ChainKey, ServiceChain
 from chainfit.model.plan import ChangeKind, Decision
 from chainfit.model.quantity import CPU
@@ -17,6 +18,7 @@ from chainfit.planner.attempts import attempts
 from chainfit.planner.making_room import RoomMaker
 from chainfit.planner.moving import Mover
 from chainfit.planner.placing import Placer
+from chainfit.planner.preempting import Preemptor
 from chainfit.planner.question import Answer, Question
 from chainfit.planner.remedy import by_hand, diagnose
 from chainfit.planner.repairing import Repairer
@@ -43,7 +45,8 @@ class Admission:
 
     def run(self) -> Answer:
         """The decisions are in the order of `wanted`."""
-        placer, wanted = self._placer, self._question.wanted
+        placer = self._placer
+        wanted = self._question.wanted
         kinds = {chain.key: placer.kind_of(placer.request_for(chain)) for chain in wanted}
         ranked = list(wanted)
         if len(ranked) > 1:
@@ -165,24 +168,23 @@ class Admission:
                 made = self._with_room_made(chain) if wants_room else None
                 self._decided[chain.key] = made or known or self._rejected(chain)
 
-    def _room_maker(self, chain: ServiceChain, quick: bool = False) -> RoomMaker:
-        placer = self._placer
-        request = replace(placer.request_for(chain), quick=quick)
-        changed = [
-            key for key, d in self._decided.items() if d.placement and d.change != "unchanged"
-        ]
-        return RoomMaker(request, placer.kind_of(request), placer, self._mover, changed)
+    def _changed(self) -> set[ChainKey]:
+        """The chains that the plan has a change for. Moves and removals are carried out first."""
+        return {key for key, d in self._decided.items() if d.placement and d.change != "unchanged"}
 
     def _with_room_made(self, chain: ServiceChain) -> Decision | None:
         question = self._question
         if not (question.make_room or question.preempt):
             return None
-        maker = self._room_maker(chain)
-        answer = maker.by_moving(question.make_room)
+        request = self._placer.request_for(chain)
+        untouchable = self._changed()
+        answer = RoomMaker(request, self._placer, self._mover, untouchable).run(question.make_room)
         if answer is None and question.preempt:
-            spared = {c.key for c in question.wanted if c.spec.priority >= chain.spec.priority}
-            spared.update(p.key for move in self._answer.migrations for p in move.placements)
-            answer = maker.by_preempting(spared)
+            untouchable |= {
+                c.key for c in question.wanted if c.spec.priority >= chain.spec.priority
+            }
+            untouchable |= {p.key for move in self._answer.migrations for p in move.placements}
+            answer = Preemptor(request, self._placer).run(untouchable)
         if answer is None:
             return None
         decision = answer.decisions.pop()
@@ -193,21 +195,20 @@ class Admission:
         placer = self._placer
         request = placer.request_for(chain)
         rejection = diagnose(request, placer.policy_for(request), with_remedy=self._explain)
-        if self._explain and not self._question.make_room and (moves := self._moves_needed(chain)):
-            advice = f"it fits with --make-room, after {moves} move{'s' * (moves > 1)}"
-            rejection = rejection._replace(
-                remedy="; or ".join(filter(None, (advice, rejection.remedy)))
-            )
-        elif self._explain and not rejection.remedy:
-            rejection = rejection._replace(remedy=by_hand(rejection))
+        if self._explain:
+            remedies = filter(None, (self._advice_on_moves(request), rejection.remedy))
+            rejection = rejection._replace(remedy="; or ".join(remedies) or by_hand(rejection))
         return Decision(chain, rejection=rejection, change=placer.kind_of(request))
 
-    def _moves_needed(self, chain: ServiceChain) -> int:
-        if not self._ledger.running.keys() - {chain.key}:
-            return 0
+    def _advice_on_moves(self, request: Request) -> str:
+        if self._question.make_room or not self._ledger.running:
+            return ""
         with self._placer.bookings.trial():
-            answer = self._room_maker(chain, quick=True).by_moving(_MOVES_IN_ADVICE)
-        return len(answer.migrations) if answer else 0
+            quick = replace(request, quick=True)
+            maker = RoomMaker(quick, self._placer, self._mover, self._changed())
+            answer = maker.run(_MOVES_IN_ADVICE)
+        moves = len(answer.migrations) if answer else 0
+        return f"it fits with --make-room, after {moves} move{'s' * (moves > 1)}" if moves else ""
 
     def _final(self, key: ChainKey, turn: int) -> Decision:
         decision = self._decided[key]

@@ -74,7 +74,8 @@ class Bookings:
     @contextmanager
     def trial(self) -> Iterator[Trial]:
         """All that is booked inside is undone at the end, unless the trial is kept."""
-        start, trial = len(self._undo_log), Trial()
+        start = len(self._undo_log)
+        trial = Trial()
         self._open_trials += 1
         try:
             yield trial
@@ -90,7 +91,8 @@ class Bookings:
             self._undo_log.append(undo)
 
     def change_to(self, placement: Placement, migrating: bool = False) -> Change:
-        ledger, key = self.ledger, placement.key
+        ledger = self.ledger
+        key = placement.key
         before = ledger.placement(key) if key in ledger.running else None
         shared = self._shared_with_others(key, *filter(None, (before, placement)))
         return diff(before, placement, ledger.platform, shared, migrating)
@@ -110,7 +112,8 @@ class Bookings:
         return placement
 
     def _shared_with_others(self, key: ChainKey, *placements: Placement) -> list[Instance]:
-        ledger, found = self.ledger, []
+        ledger = self.ledger
+        found = []
         for instance in (i for p in placements if ledger.pools for i in p.instances if i.shared):
             pool = ledger.pools.get((key.namespace, instance.name))
             if pool and pool.members.keys() - {key}:
@@ -243,7 +246,8 @@ class Bookings:
 
     def fail(self, host: int) -> None:
         """Marks a host as down. On a graph, the links of its instances are cut."""
-        ledger, described = self.ledger, self.ledger.hosts[host]
+        ledger = self.ledger
+        described = self.ledger.hosts[host]
         if described.name in ledger.network.down:
             return
         self.close(host)

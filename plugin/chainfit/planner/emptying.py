@@ -92,7 +92,8 @@ class Emptying:
 
     def _lacks_cpu(self) -> bool:
         """Whether the targets together have too little even for what cannot get any smaller."""
-        ledger, needed = self._ledger, 0
+        ledger = self._ledger
+        needed = 0
         for resident in self._waiting():
             spec = ledger.running[resident.chains[0]].chain.spec
             function = spec.function(resident.instance.function)
@@ -163,7 +164,8 @@ class Emptying:
         return list(dict.fromkeys(key for resident in self._waiting() for key in resident.chains))
 
     def _request(self, key: ChainKey) -> Request:
-        placement, ledger = self._ledger.placement(key), self._ledger
+        placement = self._ledger.placement(key)
+        ledger = self._ledger
         displaced = frozenset(r.instance.name for r in self._waiting() if key in r.chains)
         # The ledger's own mask lets the attempts take up released hosts last.
         hosts = ledger.open if self._question.targets is None else self._targets
@@ -175,7 +177,8 @@ class Emptying:
 
         If that cannot be done safely, it books nothing and the answer is empty.
         """
-        key, answer = placement.key, Answer()
+        key = placement.key
+        answer = Answer()
         planned = {instance.name: instance for instance in placement.instances}
         with self._bookings.trial() as trial:
             for resident in self._waiting():
@@ -193,7 +196,8 @@ class Emptying:
 
     def _as_edit(self, request: Request, placement: Placement) -> Decision | None:
         """An edit starts instances anew, so it is no way out for one whose state is guarded."""
-        running, platform = self._ledger.placement(placement.key), self._ledger.platform
+        running = self._ledger.placement(placement.key)
+        platform = self._ledger.platform
         leaving = (i for i in running.instances if i.name in request.displaced)
         if any(
             instance.host in self._leaving

@@ -4,18 +4,19 @@ It is a greedy score, computed for all hosts at once, so that thousands of moves
 seconds. Costs are in crossings: the chain's whole traffic passing from one rack to another.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from chainfit.cluster.ledger import Ledger
-from chainfit.cluster.network import Vector
+from chainfit.cluster.network import Mask, Vector
 from chainfit.cluster.routing import Router
 from chainfit.embedding.demand import host_types
 from chainfit.embedding.fragmentation import LOOSE_FIT, Fragmentation
+from chainfit.model.chain import ChainSpec
 from chainfit.model.placement import Instance, Placement
-from chainfit.model.quantity import CPU
+from chainfit.model.quantity import CPU, Resources
 from chainfit.rules.eligibility import preferred_hosts
 
 LEAVING_HOST = 0.13
@@ -32,6 +33,8 @@ LAST_RESORT = 1e8
 """For a host that is released or tainted PreferNoSchedule."""
 LIGHTEST_LINK = 0.01
 """The least share of the chain's traffic that a link counts as, so that its delay still matters."""
+TARGETS_TRIED = 8
+"""Hosts with room that are tried for one instance, in case the cheapest lacks the bandwidth."""
 
 
 class MoveCosts:
@@ -42,7 +45,8 @@ class MoveCosts:
 
     @cached_property
     def arc_lengths(self) -> Vector:
-        delays, prices = self._network.arc_delays, self._network.arc_prices
+        delays = self._network.arc_delays
+        prices = self._network.arc_prices
         slowest = max(delays.max(initial=0), 1)
         dearest = max(prices.max(initial=0), 1e-12)
         lengths: Vector = HOP + SLOWEST_LINK * delays / slowest + DEAREST_LINK * prices / dearest
@@ -62,31 +66,39 @@ class MoveCosts:
     ) -> Vector:
         """`moved` has the new hosts of its neighbours, or None for one that has yet to move."""
         ledger = self._ledger
-        weight = PACKING if packs_tightly else 1
-        costs = ledger.free(CPU) * (weight * LOOSE_FIT / max(ledger.largest_cpu, 1))
-        if self._fragmentation:
-            costs += weight * self._fragmentation.lasting_costs(instance.resources)
-        costs += self._of_traffic(instance, placements, moved)
+        traffic = []
+        for link in (link for placement in placements for link in placement.links):
+            if instance.name in (link.source, link.target):
+                other, end = (link.target, -1) if link.source == instance.name else (link.source, 0)
+                place = moved.get(other, self._network.index.get(link.path[end]))
+                if place is not None:
+                    traffic.append((place, link.bps + link.reply))
         chain = placements[0].chain
+        costs = self.beside(instance.resources, traffic, chain.spec, packs_tightly)
         preferred = preferred_hosts(ledger, chain, instance.workload(chain.spec), ledger.open)
         costs[~preferred] += LAST_RESORT
         return costs
 
-    def _of_traffic(
-        self, instance: Instance, placements: Sequence[Placement], moved: Mapping[str, int | None]
+    def beside(
+        self,
+        size: Resources,
+        traffic: Iterable[tuple[int, int]],
+        spec: ChainSpec,
+        packs_tightly: bool = False,
     ) -> Vector:
-        index, shares = self._network.index, dict[int, float]()
-        for placement in placements:
-            total = max(placement.chain.spec.bandwidth + placement.chain.spec.return_bandwidth, 1)
-            for link in placement.links:
-                if instance.name in (link.source, link.target):
-                    other, end = (
-                        (link.target, -1) if link.source == instance.name else (link.source, 0)
-                    )
-                    place = moved.get(other, index.get(link.path[end]))
-                    if place is not None:
-                        share = max((link.bps + link.reply) / total, LIGHTEST_LINK)
-                        shares[place] = shares.get(place, 0) + share
+        """For an instance that exchanges `traffic`, in bits a second, with some places."""
+        ledger = self._ledger
+        weight = PACKING if packs_tightly else 1
+        costs = ledger.free(CPU) * (weight * LOOSE_FIT / max(ledger.largest_cpu, 1))
+        if self._fragmentation:
+            costs += weight * self._fragmentation.lasting_costs(size)
+        total = max(spec.bandwidth + spec.return_bandwidth, 1)
+        shares: dict[int, float] = {}
+        for place, bps in traffic:
+            shares[place] = shares.get(place, 0) + max(bps / total, LIGHTEST_LINK)
+        return costs + self._of_traffic(shares)
+
+    def _of_traffic(self, shares: Mapping[int, float]) -> Vector:
         if self._network.is_tree:
             return self._on_racks(shares)
         costs = np.zeros(len(self._ledger.hosts))
@@ -102,7 +114,8 @@ class MoveCosts:
 
     def _on_racks(self, shares: Mapping[int, float]) -> Vector:
         """The cost depends only on the rack, save for a discount on each neighbour's own host."""
-        ledger, uplinks = self._ledger, self._uplink_lengths
+        ledger = self._ledger
+        uplinks = self._uplink_lengths
         by_rack = np.zeros(ledger.rack_count)
         for place, share in shares.items():
             rack = (
@@ -123,14 +136,27 @@ class MoveCosts:
     @cached_property
     def _rack_of_place(self) -> dict[int, int]:
         """For the switches of racks."""
-        switch_of, index = self._ledger.substrate.switch_of, self._network.index
+        switch_of = self._ledger.substrate.switch_of
+        index = self._network.index
         return {index[switch_of[name]]: rack for name, rack in self._ledger.rack_index.items()}
 
     @cached_property
     def _uplink_lengths(self) -> Vector:
-        switch_of, lengths = self._ledger.substrate.switch_of, np.zeros(self._ledger.rack_count)
+        switch_of = self._ledger.substrate.switch_of
+        lengths = np.zeros(self._ledger.rack_count)
         for name, rack in self._ledger.rack_index.items():
             if name:
                 (uplink,) = self._network.arcs_of((switch_of[name], switch_of[""]))
                 lengths[rack] = self.arc_lengths[uplink]
         return lengths
+
+
+def cheapest(costs: Vector, possible: Mask) -> Iterator[int]:
+    """A few of the possible hosts, cheapest first."""
+    left = np.where(possible, costs, np.inf)
+    for _ in range(TARGETS_TRIED if len(left) else 0):
+        host = int(left.argmin())
+        if left[host] == np.inf:
+            return
+        left[host] = np.inf
+        yield host

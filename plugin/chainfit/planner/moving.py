@@ -1,9 +1,7 @@
 """Gives instances another host at the same size: one that runs by a migration, a lost one anew."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import replace
-
-import numpy as np
 
 from chainfit.cluster.network import Mask, Vector
 from chainfit.cluster.rerouting import reroute
@@ -13,21 +11,18 @@ from chainfit.model.placement import Instance, Placement
 from chainfit.model.plan import Migration, Rejection
 from chainfit.model.quantity import CPU, SECOND
 from chainfit.planner.bookings import Bookings, Resident
-from chainfit.planner.move_costs import LEAVING_HOST, MoveCosts
+from chainfit.planner.move_costs import LEAVING_HOST, MoveCosts, cheapest
 from chainfit.rules import capacity, eligibility, limits, mobility
 from chainfit.rules.spread import Spread
 
-TARGETS_TRIED = 8
-"""Hosts with room that are tried for one instance, in case the cheapest lacks the bandwidth."""
-
 
 class Mover:
-    def __init__(self, bookings: Bookings, now: float | None) -> None:
+    def __init__(self, bookings: Bookings, costs: MoveCosts, now: float | None) -> None:
         """With `now`, in seconds since the epoch, instances that moved within the cooldown stay."""
         self._bookings = bookings
         self._ledger = bookings.ledger
         self._now = now
-        self._costs = MoveCosts(bookings.ledger)
+        self._costs = costs
 
     def _placements(self, resident: Resident) -> list[Placement]:
         return [self._ledger.placement(key) for key in resident.chains]
@@ -46,7 +41,8 @@ class Mover:
 
     def possible_targets(self, resident: Resident, among: Mask) -> Mask:
         """The hosts with room for a second copy that all its chains accept. Links aside."""
-        ledger, instance = self._ledger, resident.instance
+        ledger = self._ledger
+        instance = resident.instance
         possible = capacity.hosts_with_room(ledger, instance.resources, among)
         for placement in self._placements(resident):
             possible = self._accepted_by(placement, placement.instance(instance.name), possible)
@@ -54,7 +50,8 @@ class Mover:
         return possible
 
     def _accepted_by(self, placement: Placement, instance: Instance, among: Mask) -> Mask:
-        ledger, chain = self._ledger, placement.chain
+        ledger = self._ledger
+        chain = placement.chain
         among = eligibility.eligible_hosts(ledger, chain, instance.workload(chain.spec), among)
         spread = Spread.as_it_runs(ledger, chain.spec, self._ledger.running[chain.key])
         if not spread.applies:
@@ -75,14 +72,15 @@ class Mover:
     def migrate_to_cheapest(
         self, resident: Resident, costs: Vector, among: Mask
     ) -> Migration | None:
-        for target in _cheapest(costs, self.possible_targets(resident, among)):
+        for target in cheapest(costs, self.possible_targets(resident, among)):
             if migration := self.migrate(resident, target):
                 return migration
         return None
 
     def migrate(self, resident: Resident, target: int) -> Migration | None:
         """Books the move if every chain of the instance keeps its rules."""
-        name, host = resident.instance.name, self._ledger.hosts[target].name
+        name = resident.instance.name
+        host = self._ledger.hosts[target].name
         after = []
         with self._bookings.trial() as trial:
             for placement in self._placements(resident):
@@ -115,7 +113,8 @@ class Mover:
 
     def why_stuck(self, resident: Resident, among: Mask) -> str:
         """For a movable instance that found no target `among` these hosts."""
-        ledger, placement = self._ledger, self._placements(resident)[0]
+        ledger = self._ledger
+        placement = self._placements(resident)[0]
         if (possible := self.possible_targets(resident, among)).any():
             elsewhere = resident.instance._replace(host=ledger.hosts[int(possible.argmax())].name)
             allowed = self._bookings.with_needed_stops(
@@ -137,7 +136,8 @@ class Mover:
     def recheck(self, planned: Migration) -> Migration:
         """Books a move that was planned earlier. Raises StalePlanError if it no longer holds."""
         ledger = self._ledger
-        source, target = ledger.index.get(planned.source), ledger.index.get(planned.target)
+        source = ledger.index.get(planned.source)
+        target = ledger.index.get(planned.target)
         if source is None or target is None or planned.source in ledger.network.down:
             raise StalePlanError(
                 f"{planned.source} or {planned.target} has failed or left the cluster"
@@ -158,7 +158,8 @@ class Mover:
 
         It is the quick way to repair on racks. It never goes back on a choice, so it may miss one.
         """
-        ledger, placement = self._ledger, request.previous
+        ledger = self._ledger
+        placement = request.previous
         assert placement is not None
         lost = [i for i in placement.instances if i.name in request.displaced]
         if not ledger.network.is_tree or any(i.shared or i.rented for i in lost):
@@ -175,7 +176,7 @@ class Mover:
                 rest = sum(i.resources.get(CPU, 0) for i in lost[position:])
                 costs += LEAVING_HOST * (ledger.free(CPU) < rest)
                 target = next(
-                    _cheapest(costs, self._accepted_by(placement, instance, possible)), None
+                    cheapest(costs, self._accepted_by(placement, instance, possible)), None
                 )
                 if target is None:
                     return None
@@ -190,13 +191,3 @@ class Mover:
             request.chain, placement.stages, planned, placement.links, placement.platform
         )
         return self._rerouted(fresh)
-
-
-def _cheapest(costs: Vector, possible: Mask) -> Iterator[int]:
-    left = np.where(possible, costs, np.inf)
-    for _ in range(TARGETS_TRIED if len(left) else 0):
-        host = int(left.argmin())
-        if left[host] == np.inf:
-            return
-        left[host] = np.inf
-        yield host

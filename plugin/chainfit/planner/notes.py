@@ -16,7 +16,8 @@ from chainfit.shaping.traffic import composition_of
 
 def notes_on(request: Request, change: Change) -> tuple[str, ...]:
     """To be asked before the change is booked."""
-    placement, platform = change.after, request.ledger.platform
+    placement = change.after
+    platform = request.ledger.platform
     assert placement is not None
     demands = request.shaper.demands(composition_of(request.chain.spec, placement.stages))
     splits = (
@@ -52,7 +53,9 @@ def notes_on_migrations(before: Snapshot, migrations: Sequence[Migration]) -> tu
 
 
 def _why_split(request: Request, function: Function, cpu: int, count: int) -> str:
-    ledger, settings, spec = request.ledger, request.settings, request.chain.spec
+    ledger = request.ledger
+    settings = request.settings
+    spec = request.chain.spec
     if request.previous:
         if len(request.previous.instances_of(function.name)) == count:
             return "it runs that way, and stays so"
@@ -117,8 +120,10 @@ def _stops_first(name: str) -> str:
 
 def _left_out(request: Request, placement: Placement) -> Iterator[str]:
     """What the chain asks for and does not get here."""
-    spec, ledger = request.chain.spec, request.ledger
-    platform, workloads = ledger.platform, (*spec.functions, spec.merger, spec.balancer)
+    spec = request.chain.spec
+    ledger = request.ledger
+    platform = ledger.platform
+    workloads = (*spec.functions, spec.merger, spec.balancer)
     if any(function.parallel_with for function in spec.functions):
         if not platform.layers:
             yield f"the chain stays serial: {platform.name} cannot express parallel layers"
@@ -134,7 +139,8 @@ def _left_out(request: Request, placement: Placement) -> Iterator[str]:
 
 
 def _unusable_places(request: Request, placement: Placement) -> Iterator[str]:
-    spec, ledger = request.chain.spec, request.ledger
+    spec = request.chain.spec
+    ledger = request.ledger
     for name in (name for point in filter(None, (spec.ingress, *spec.egress)) for name in point.at):
         if not ledger.network.places([name]):
             yield f"traffic cannot enter or leave at {name}, which is down or unknown"

@@ -37,7 +37,9 @@ class _Lifting(NamedTuple):
 
 def obstacle(request: Request, widest: Request) -> Rejection:
     """`widest` is the last of the request's attempts."""
-    ledger, chain, policy = request.ledger, request.chain, request.settings.policy
+    ledger = request.ledger
+    chain = request.chain
+    policy = request.settings.policy
     if fenced := _fenced(request):
         return fenced
     demands = unmet_demands(widest)
@@ -78,7 +80,9 @@ def _can_be_packed(request: Request) -> bool:
 
 def _fenced(request: Request) -> Rejection | None:
     """If the failover guard holds an instance, and the chain would fit without the guard."""
-    ledger, settings, previous = request.ledger, request.settings, request.previous
+    ledger = request.ledger
+    settings = request.settings
+    previous = request.previous
     instances = previous.instances if previous else ()
     fenced = [instance for instance in instances if mobility.is_fenced(ledger, settings, instance)]
     if not fenced:

@@ -48,19 +48,20 @@ def refused_by_verifier(error: UnsafePlanError) -> Rejection:
 
 
 class Placer:
-    def __init__(self, bookings: Bookings, explain: bool) -> None:
+    def __init__(self, bookings: Bookings, editor: Policy, explain: bool) -> None:
+        """`editor` is the policy for chains that run already."""
         self.bookings = bookings
         self.ledger = bookings.ledger
         self.policy = policy_named(bookings.settings.policy)
-        # The published methods place new chains only, so a running one is always the default's.
-        self._reviser = policy_named("adaptive")
+        self._editor = editor
         self._explain = explain
 
     def policy_for(self, request: Request) -> Policy:
-        return self._reviser if request.previous else self.policy
+        return self._editor if request.previous else self.policy
 
     def request_for(self, chain: ServiceChain) -> Request:
-        ledger, settings = self.ledger, self.bookings.settings
+        ledger = self.ledger
+        settings = self.bookings.settings
         if chain.key not in ledger.running:
             return Request(chain, ledger, settings, ledger.open)
         previous = ledger.placement(chain.key)
@@ -69,7 +70,8 @@ class Placer:
 
     def kind_of(self, request: Request) -> ChangeKind:
         """`unchanged` means that there is nothing to plan."""
-        previous, ledger = request.previous, self.ledger
+        previous = request.previous
+        ledger = self.ledger
         if previous is None:
             return "new"
         if previous.chain.spec != request.chain.spec or previous.platform != ledger.platform.name:
@@ -112,9 +114,15 @@ class Placer:
         except UnsafePlanError as error:
             return Decision(request.chain, rejection=refused_by_verifier(error), change=kind)
 
+    def try_to_place(self, request: Request) -> Decision | None:
+        """Only a decision that places the chain."""
+        decision = self.place(request, self.kind_of(request))
+        return decision if decision and decision.placement else None
+
     def book(self, request: Request, placement: Placement, kind: ChangeKind) -> Decision:
         """Rejects it if its old and new copies cannot overlap. The verifier may raise."""
-        ledger, bookings = self.ledger, self.bookings
+        ledger = self.ledger
+        bookings = self.bookings
         allowed = bookings.with_needed_stops(placement)
         if isinstance(allowed, Rejection):
             return Decision(request.chain, rejection=allowed, change=kind)

@@ -14,7 +14,9 @@ from chainfit.model.settings import Settings
 from chainfit.model.snapshot import Snapshot
 from chainfit.planner.admitting import Admission
 from chainfit.planner.bookings import Bookings
+from chainfit.planner.editing import Editor
 from chainfit.planner.emptying import Emptying
+from chainfit.planner.move_costs import MoveCosts
 from chainfit.planner.moving import Mover
 from chainfit.planner.notes import notes_on_migrations
 from chainfit.planner.placing import Placer
@@ -31,8 +33,9 @@ class Planner:
         """
         self.bookings = Bookings(snapshot, settings)
         self.ledger = self.bookings.ledger
-        self.mover = Mover(self.bookings, now)
-        self._placer = Placer(self.bookings, explain)
+        costs = MoveCosts(self.ledger)
+        self.mover = Mover(self.bookings, costs, now)
+        self._placer = Placer(self.bookings, Editor(costs), explain)
         self._start = snapshot
         self._explain = explain
 
@@ -119,7 +122,8 @@ class Planner:
         wanted = pool.size_for(ledger.shaper(member.chain), member)
         if not wanted or wanted == pool.resources or not pool.may_resize(ledger.platform):
             return None
-        placement, host = ledger.placement(key), ledger.index.get(pool.host)
+        placement = ledger.placement(key)
+        host = ledger.index.get(pool.host)
         if host is None or not (ledger.schedulable[host] and placement.ready):
             return None
         trimmed = placement.with_instance(placement.instance(pool.name)._replace(resources=wanted))

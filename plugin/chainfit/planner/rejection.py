@@ -18,12 +18,14 @@ Demand = tuple[Function, int]
 
 def plainly_impossible(request: Request) -> Rejection | None:
     """The checks that are cheap enough to come before any search."""
-    spec, ledger = request.chain.spec, request.ledger
+    spec = request.chain.spec
+    ledger = request.ledger
     if error := ledger.platform.validation_error(request.chain):
         return Rejection("platform", error)
     for point in filter(None, (spec.ingress, *spec.egress)):
         if not ledger.network.places(point.at):
-            name, known = point.at[0], [*ledger.network.names, *ledger.substrate.rack_named]
+            name = point.at[0]
+            known = [*ledger.network.names, *ledger.substrate.rack_named]
             if name in known:
                 return Rejection("hosts", f"its traffic enters or leaves at {name}, which is down")
             reason = f"no host, rack or switch is named {name!r}; {suggest(name, known)}"
@@ -35,7 +37,8 @@ def plainly_impossible(request: Request) -> Rejection | None:
 
 def unmet_demands(request: Request) -> list[Demand]:
     """What surely needs new room. Of a running function, that is the part which cannot stay."""
-    ledger, demands = request.ledger, []
+    ledger = request.ledger
+    demands = []
     for function, cpu in request.shaper.demands(serial(request.orders()[0])):
         rentable = ledger.platform.rentals and function.image in ledger.substrate.offers_of
         joinable = function.shared and function.per_instance and any(request.pools_for(function))
@@ -77,7 +80,8 @@ def _may_start_on(request: Request, function: Function, host: str) -> bool:
 
 def shortage(request: Request) -> Rejection | None:
     """If the hosts lack something for one function alone, or all of them together for the chain."""
-    ledger, chain = request.ledger, request.chain
+    ledger = request.ledger
+    chain = request.chain
     demands = unmet_demands(request)
     for function, _ in demands:
         if not request.hosts_for(function).any():
@@ -108,7 +112,9 @@ def _fits_alone(request: Request, function: Function, cpu: int) -> bool:
 
 
 def _too_large(request: Request, function: Function, cpu: int) -> Rejection:
-    ledger, hosts, most = request.ledger, request.hosts_for(function), function.most_instances
+    ledger = request.ledger
+    hosts = request.hosts_for(function)
+    most = function.most_instances
     instances = "one instance" if most == 1 else f"at most {most} instances"
     stays = request.chain.spec.function(function.name).most_instances > most
     needs = f"{function.name} needs {capacity.show(CPU, cpu)}{' more' * stays} in {instances}"
@@ -130,12 +136,14 @@ def _too_large(request: Request, function: Function, cpu: int) -> Rejection:
 
 
 def _no_balancer(request: Request, demands: list[Demand]) -> Rejection | None:
-    ledger, balancer = request.ledger, request.shaper.balancer
+    ledger = request.ledger
+    balancer = request.shaper.balancer
     if not balancer or request.previous:
         return None
     if all(fewest_that_fit(request, *demand) == 1 for demand in demands):
         return None
-    name, hosts = "the balancer", request.hosts_for(balancer)
+    name = "the balancer"
+    hosts = request.hosts_for(balancer)
     if not hosts.any():
         reason = eligibility.why_no_host(ledger, request.chain, balancer, name, request.hosts)
         return Rejection("hosts", reason)

@@ -24,7 +24,8 @@ BISECTIONS = 5
 
 def diagnose(request: Request, rejected_by: Policy, with_remedy: bool) -> Rejection:
     """For a chain that the policy found no placement for."""
-    ledger, chain = request.ledger, request.chain
+    ledger = request.ledger
+    chain = request.chain
     as_searched = request
     if not rejected_by.splits and chain.spec.survives == "none":
         whole = chain.with_functions(lambda function: {"max_instances": function.min_instances})
@@ -63,7 +64,8 @@ def by_hand(rejection: Rejection) -> str:
 
 
 def _remedies(request: Request, rejection: Rejection, trial: Trial) -> Iterator[str]:
-    chain, spec = request.chain, request.chain.spec
+    chain = request.chain
+    spec = request.chain.spec
     if rejection.cause == "hosts":
         return
     surges = request.previous and not request.in_place and spec.update_strategy == "surge"
@@ -133,7 +135,8 @@ def _looser_limits(request: Request, trial: Trial) -> Iterator[str]:
 
 
 def _largest_share(fits: Callable[[float], object]) -> float:
-    low, high = 0, 100
+    low = 0
+    high = 100
     for _ in range(BISECTIONS):
         middle = (low + high) // 2
         low, high = (middle, high) if fits(middle / 100) else (low, middle)

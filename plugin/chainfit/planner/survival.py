@@ -45,7 +45,8 @@ def cheapest_ways_to_survive(request: Request) -> Iterator[dict[str, Way]]:
 
 def _ways(request: Request, function: Function, cpu: int) -> Iterator[Way]:
     """For each count, the fewest spare instances at which the function alone would fit."""
-    ledger, spec = request.ledger, request.chain.spec
+    ledger = request.ledger
+    spec = request.chain.spec
     hosts = request.hosts_for(function)
     racks = len(np.unique(ledger.rack_of[hosts]))
     domains = max(racks if spec.survives == "rack" else int(hosts.sum()), 1)

@@ -69,7 +69,8 @@ def is_within_limits(placement: Placement, network: Network) -> bool:
 
 def paths_serve(ledger: Ledger, placement: Placement) -> bool:
     """For a running chain, under which the network may have changed."""
-    network, spec = ledger.network, placement.chain.spec
+    network = ledger.network
+    spec = placement.chain.spec
     host_of = {instance.name: instance.host for instance in placement.instances}
     for link in placement.links:
         ends = (link.path[0], link.path[-1])

@@ -60,7 +60,8 @@ class Spread:
     @classmethod
     def as_it_runs(cls, ledger: Ledger, spec: ChainSpec, running: Placement) -> "Spread":
         """Allows instances to be as close together as they are now, and no closer."""
-        replicas, spare = {}, {}
+        replicas = {}
+        spare = {}
         survives = spec.survives if spec.survives == running.chain.spec.survives else "none"
         for function in spec.functions:
             if function.min_instances == 1 and survives == "none":
@@ -86,7 +87,8 @@ class Spread:
     def groups_of(self, function: str, role: str = "function", ordinal: int = 0) -> list[Group]:
         if not self.applies or role == "end":
             return []
-        spec, groups = self.spec, []
+        spec = self.spec
+        groups = []
         if spec.spread != "none":
             groups.append(Group("spread", "", "", spec.spread))
         if spec.survives != "none":
@@ -147,7 +149,8 @@ def too_few_domains(ledger: Ledger, spec: ChainSpec, hosts: Mapping[str, Mask]) 
     everywhere: Mask = np.any(list(hosts.values()), axis=0)
     needs = [(f"spread: {spec.spread}", spec.spread, _fewest_in_all(spec), everywhere)]
     for function in spec.functions:
-        name, own = function.name, hosts[function.name]
+        name = function.name
+        own = hosts[function.name]
         needs.append((f"survives: {spec.survives}, for {name},", spec.survives, 2, own))
         rule = f"spread: {function.spread} on {name}"
         needs.append((rule, function.spread, function.min_instances, own))

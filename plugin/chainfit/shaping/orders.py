@@ -33,7 +33,8 @@ class _OrderSearch:
         self._functions = sorted(spec.functions, key=lambda function: function.traffic_ratio)
         bit = {function.name: 1 << i for i, function in enumerate(self._functions)}
         self._needs = [sum({bit[name] for name in f.after}) for f in self._functions]
-        self._entering, self._limit = float(spec.bandwidth), limit
+        self._entering = float(spec.bandwidth)
+        self._limit = limit
         self._found: list[tuple[float, int, Order]] = []
         self._prefixes: dict[tuple[int, str], list[float]] = {}
         self._steps = 0
@@ -69,12 +70,15 @@ class _OrderSearch:
 
 def _least_traffic(rate: float, by_ratio: Iterable[Function]) -> float:
     """A lower bound on the traffic into these functions and out of the last."""
-    total, ratios, resets = 0.0, [], False
+    total = 0.0
+    ratios = []
+    resets = False
     for function in by_ratio:
         if function.bandwidth is None:
             ratios.append(function.traffic_ratio)
         else:
-            total, resets = total + function.bandwidth, True
+            total = total + function.bandwidth
+            resets = True
             rate = min(rate, function.bandwidth * function.traffic_ratio)
     for ratio in ratios:
         total += rate

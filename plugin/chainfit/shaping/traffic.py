@@ -30,9 +30,11 @@ def composition_of(spec: ChainSpec, stages: Sequence[Sequence[str]]) -> Composit
 
 def traffic_through(spec: ChainSpec, composition: Composition) -> Traffic:
     """A merger passes on what every branch let through, so the ratios of a layer multiply."""
-    inbound, rate = {}, float(spec.bandwidth)
+    inbound = {}
+    rate = float(spec.bandwidth)
     for stage in composition:
-        entering, ratio = 0.0, 1.0
+        entering = 0.0
+        ratio = 1.0
         for function in stage:
             own = inbound[function.name] = (
                 rate if function.bandwidth is None else function.bandwidth

@@ -64,10 +64,8 @@ def transform(functions: Sequence[Splittable], phi: float, weights: SfcGtSetting
         largest = -_minimise(everything, lambda *arguments: -term(*arguments))[0]
         return weight / largest if largest else 0
 
-    per_cpu, per_edge = (
-        per_unit(weights.balancers, balancer_cpu),
-        per_unit(weights.rules, _extra_edges),
-    )
+    per_cpu = per_unit(weights.balancers, balancer_cpu)
+    per_edge = per_unit(weights.rules, _extra_edges)
     per_copy = per_unit(weights.state, lambda i, _, count: functions[i].stateful * (count - 1))
     per_instance = per_unit(phi, lambda _, __, count: count - 1)
 

@@ -178,7 +178,8 @@ class Verifier:
         unstarted: Collection[tuple[str, str]],
     ) -> Charges:
         """What must be free while the old copies still run, save those that stop first."""
-        key, spec = placement.key, placement.chain.spec
+        key = placement.key
+        spec = placement.chain.spec
         charges: Charges = {}
         for instance in placement.instances:
             old = self._former(key, instance)
@@ -246,7 +247,8 @@ class Verifier:
     def _footprint(self, placement: Placement, instances: Iterable[Instance]) -> Charges:
         """What these instances of the placement take from their hosts and quotas."""
         charges: Charges = {}
-        hosts, chain = self._hosts.named, placement.chain
+        hosts = self._hosts.named
+        chain = placement.chain
         quotas = self._quotas.get(chain.metadata.namespace, ())
         for instance in instances:
             host = instance.host

@@ -80,7 +80,8 @@ class Transition:
         """Whether `new` needs a copy of its own, where `old` runs now."""
         if (old.host, old.resources) != (new.host, new.resources):
             return True
-        before, after = self.before, self.after
+        before = self.before
+        after = self.after
         if new.shared or (before.chain is after.chain and before.stages == after.stages):
             return False
         platform = self.platform

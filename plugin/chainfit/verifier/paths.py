@@ -101,7 +101,9 @@ class Fabric:
     def _check_limits(self, placement: Placement, workloads: dict[str, Workload]) -> None:
         taps = {name for name, workload in workloads.items() if workload.is_tap}
         work = {name: 0 if name in taps else w.latency for name, w in workloads.items()}
-        spec, hops, delays = placement.chain.spec, dict.fromkeys(work, 0), dict(work)
+        spec = placement.chain.spec
+        hops = dict.fromkeys(work, 0)
+        delays = dict(work)
         left: set[str] = set()
         for source, target, _, path, *_ in placement.links:
             if target in left:

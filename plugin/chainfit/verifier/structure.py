@@ -15,7 +15,8 @@ class Violation(Exception):
 
 
 def check_order(placement: Placement, platform: Platform) -> None:
-    spec, stages = placement.chain.spec, placement.stages
+    spec = placement.chain.spec
+    stages = placement.stages
     listed = [function.name for function in spec.functions]
     visited = [name for stage in stages for name in stage]
     if visited != listed and (spec.order == "fixed" or sorted(visited) != sorted(listed)):
@@ -67,18 +68,23 @@ class Walk:
     def _follow(self, placement: Placement) -> None:
         spec = self._spec
         functions = {function.name: function for function in spec.functions}
-        senders, rate = [INGRESS] if spec.ingress else [], float(spec.bandwidth)
+        senders = [INGRESS] if spec.ingress else []
+        rate = float(spec.bandwidth)
         for stage in placement.stages:
-            outputs, widest, kept = [], 0.0, 1.0
+            outputs = []
+            widest = 0.0
+            kept = 1.0
             for name in stage:
                 function = functions[name]
                 bps = rate if function.bandwidth is None else function.bandwidth
                 receivers = self._visit(function, senders, bps, in_layer=len(stage) > 1)
                 outputs.append((receivers, bps * function.traffic_ratio))
-                widest, kept = max(widest, bps), min(kept * function.traffic_ratio, LARGEST)
+                widest = max(widest, bps)
+                kept = min(kept * function.traffic_ratio, LARGEST)
             if functions[stage[0]].mode == "tap":
                 continue
-            senders, rate = outputs[0][0], min(widest * kept, LARGEST)
+            senders = outputs[0][0]
+            rate = min(widest * kept, LARGEST)
             if len(stage) > 1 and spec.merger:
                 senders = self._helper(stage[0], "merger", spec.merger, sum(b for _, b in outputs))
                 for branch, bps in outputs:
@@ -107,7 +113,8 @@ class Walk:
         receivers = [instance.name for instance in own]
         reply = float(self._spec.return_bandwidth)
         if function.mode == "tap":
-            bps, reply = bps + reply, 0
+            bps = bps + reply
+            reply = 0
         if self._balancer and count > 1 and count == len(senders) and not self._survives:
             lanes = list(zip(senders, receivers, strict=True))
             self._flows |= dict.fromkeys(lanes, (bps / count, reply / count))
