@@ -1,11 +1,15 @@
 """`consolidation.sharedHosts`."""
 
+import json
 from dataclasses import replace
 
 import pytest
 
 from chainfit import consolidate
+from chainfit.files.snapshots import write_inventory
 from tests.builders import chain, cluster, function, host, running, settings
+from tests.controller.process import write
+from tests.released.surface import command
 
 LEAVING = settings(consolidation={"sharedHosts": True, "cordon": True, "spare": 0})
 
@@ -55,3 +59,18 @@ def test_runs_come_to_rest(strategy):
     first = consolidate(one_chain_on_each((1, True), (1, True), (1, True)), chosen)
     assert first.migrations
     assert moves(consolidate(first.after, chosen)) == []
+
+
+def test_a_shared_host_without_our_instances_is_not_taken_for_idle():
+    plan = consolidate(cluster(host("h0", 8, used={"cpu": 1}, reschedulable=True), 8), LEAVING)
+    assert (plan.released_hosts, plan.notes) == (("h1",), ())
+
+
+def test_the_moves_are_carried_out(tmp_path):
+    observed = write_inventory(one_chain_on_each((1, True), (2, False)))
+    source = ["--inventory", write(tmp_path / "cluster.json", observed), "--state", tmp_path / "s"]
+    config = write(tmp_path / "settings.json", LEAVING.as_written())
+    command("consolidate", "--apply", "--config", config, *source)
+    status = json.loads(command("status", "-o", "json", *source))
+    assert {i["host"] for each in status["chains"] for i in each["instances"]} == {"h1"}
+    assert all(each["schedulable"] and not each["released"] for each in status["hosts"])

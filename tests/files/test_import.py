@@ -125,6 +125,17 @@ def test_functions_keep_their_order_and_get_distinct_names(imported):
     assert "CHAINFIT_NEXT_HOP" in chain.to_do[0]
 
 
+def test_the_default_container_becomes_the_function_s_own(imported):
+    key = "kubectl.kubernetes.io/default-container"
+    document = workload()
+    template = document["spec"]["template"]
+    template["metadata"]["annotations"] = {key: "engine"}
+    template["spec"]["containers"].append({"name": "engine", "image": "engine:1"})
+    fields = imported(document).functions[0].fields
+    assert fields["image"] == "engine:1"
+    assert fields["kubernetes"]["podTemplate"]["metadata"]["annotations"] == {key: "function"}
+
+
 def test_equal_requests_and_limits_become_guaranteed(imported):
     limits = {"resources": {"limits": {"cpu": "2", "memory": "1Gi"}}}
     fields = imported(workload(main=limits, replicas=2)).functions[0].fields

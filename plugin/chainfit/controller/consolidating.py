@@ -64,7 +64,8 @@ class Consolidating:
             context.complain("consolidate", "cannot plan a consolidation", error)
             for plan in plans:
                 if plan.migrations or plan.released_hosts:
-                    intent = context.intends(f"release {some_of(plan.released_hosts)}")
+                    released = some_of(plan.released_hosts) or "no host"
+                    intent = context.intends(f"release {released}")
                     log.info("%s with %d moves", intent, len(plan.migrations))
                     self._plan = None if context.dry_run else plan
 

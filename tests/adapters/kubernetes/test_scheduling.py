@@ -149,6 +149,18 @@ def test_an_unbound_claim_goes_where_it_can_get_a_volume(objects, nodes):
     assert allowed([*ZONED, *objects], mounting()) == nodes
 
 
+def test_a_zone_label_does_not_bind_a_node_that_is_in_no_zone():
+    zoned = [claim(volumeName="pv"), volume("pv", labels={ZONE: "a"})]
+    assert allowed([*ZONED, node("plain"), *zoned], mounting()) == ["na", "plain"]
+
+
+def test_a_local_volume_must_offer_the_access_that_is_claimed():
+    local = storage_class(provisioner="kubernetes.io/no-provisioner")
+    free = volume("free", term(ZONE, "In", "c"), storageClassName="fast")
+    wanted = claim("ReadOnlyMany", storageClassName="fast")
+    assert "can be had nowhere" in reason([*ZONED, local, free, wanted], mounting())
+
+
 def test_an_ephemeral_volume_goes_where_its_class_can_make_one():
     source = {"volumeClaimTemplate": {"spec": {"storageClassName": "fast"}}}
     subject = function("cache", kubernetes=template(volumes=[{"name": "a", "ephemeral": source}]))
@@ -206,6 +218,13 @@ def test_the_anti_affinity_of_a_running_pod_closes_its_domain(namespace, stated,
     edge = item("Namespace", "edge", labels={"team": "net"})
     subject = function("nat", kubernetes=template({"labels": {"tier": "network"}}))
     assert allowed([*cluster, database, edge], subject) == nodes
+
+
+def test_anti_affinity_may_select_shared_instances():
+    repels = {"labelSelector": {"matchLabels": {"chainfit.io/shared": "true"}}, "topologyKey": ZONE}
+    objects = [*ZONED, foreign("db", "na", affinity={"podAntiAffinity": {REQUIRED: [repels]}})]
+    assert allowed(objects, function("nat", shared=True)) == ["nb", "nc"]
+    assert allowed(objects, function("nat")) == ["na", "nb", "nc"]
 
 
 # Operating systems, runtime classes and namespaces
@@ -278,6 +297,9 @@ def test_requests_rise_to_the_least_that_a_limit_range_allows():
 def test_what_no_split_can_mend_is_refused_with_the_limit_range():
     hungry = function("a", maxInstances=4, perInstance={"memory": "2Gi"})
     assert "at most 1Gi memory" in reason(limited(max={"memory": "1Gi"}), hungry)
+    small = function("a", kubernetes=template(containers=[container("tap", cpu="10m")]))
+    assert "tap requests at least 0.1 CPU" in reason(limited(min={"cpu": "100m"}), small)
+    assert "at most 2 times" in reason(limited(maxLimitRequestRatio={"cpu": "2"}), function("a"))
 
 
 # Overhead
@@ -365,6 +387,11 @@ def test_a_function_with_whole_cpus_is_split_into_whole_cpus():
     assert cpu_requests(nodes, guaranteed("2500m", minInstances=2)) == ["1250m"] * 2
 
 
+def test_a_guaranteed_function_does_not_inherit_the_chain_s_limits():
+    (found,) = resources([node("n1")], guaranteed(1), kubernetes={"limits": {"cpu": 4}})
+    assert found["limits"] == found["requests"]
+
+
 @pytest.mark.parametrize(
     ("subject", "cause"),
     [
@@ -425,7 +452,19 @@ def test_two_copies_never_hold_what_only_one_may_have(subject, others, restart_o
             assert restart_overlaps or "recreate" in upgrade.rejection.remedy
             assert "cannot both have" in drained.blocked[0].reason
             failed = node(instance.host, ready="Unknown")
-            assert decide([*objects, failed], stated).change == "repaired"
+            assert decide([*objects, failed], stated).placement.instances[0].host != instance.host
+
+
+@pytest.mark.parametrize(
+    "annotations",
+    [
+        {NETWORKS: json.dumps([{"name": "uplink", "mac": "02:00:00:00:00:01"}])},
+        {"cni.projectcalico.org/ipAddrs": '["192.0.2.1"]'},
+    ],
+)
+def test_other_kinds_of_static_address_count_too(annotations):
+    subject = function("a", minInstances=2, kubernetes=template({"annotations": annotations}))
+    assert "only one pod can have the static address" in reason(ZONED, subject)
 
 
 def test_networks_never_replace_a_function_s_own_annotation_in_silence():
