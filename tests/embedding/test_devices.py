@@ -47,7 +47,10 @@ def test_the_special_host_is_used_rather_than_a_chain_rejected():
 
 
 def test_a_function_goes_where_it_leaves_the_other_devices_their_cpu():
-    hosts = host("many", 8, capacity={GPU: 4}), host("last", 9, capacity={GPU: 4}, used={GPU: 3})
+    hosts = [
+        host("many", 9, capacity={GPU: 4}, used={"cpu": 1}),
+        host("last", 9, capacity={GPU: 4}, used={GPU: 3}),
+    ]
     small = chain("small", function("a", 2, perInstance={GPU: 1}, hostSelector={"first": "yes"}))
     first = host("first", 2, capacity={GPU: 1}, labels={"first": "yes"})
     snapshot = running(cluster(first, *hosts), small)

@@ -6,7 +6,9 @@ from random import Random
 
 import pytest
 
+from chainfit.cluster.ledger import Ledger
 from chainfit.embedding.adaptive import policy
+from chainfit.embedding.request import Request
 from chainfit.simulation.engine import simulate
 from chainfit.simulation.trace import Arrival
 from tests.builders import (
@@ -100,6 +102,16 @@ def test_of_several_places_for_an_end_point_the_nearest_is_taken(no_beam):
     assert decide(cluster(*hosts), wanted).figures.hops == 1
 
 
+@pytest.mark.parametrize(("ratio", "fits"), [(1, False), (0.5, True)])
+def test_a_full_port_between_the_end_points_needs_no_search(no_beam, ratio, fits):
+    snapshot = cluster(host("in", 1, bandwidth="50Mbps"), host("out", 8))
+    ends = {"ingress": {"at": ["in"]}, "egress": {"at": ["out"]}}
+    wanted = chain("c", function("a", trafficRatio=ratio), **ends)
+    ledger = Ledger(snapshot)
+    request = Request(wanted, ledger, settings(), ledger.open)
+    assert bool(policy.Adaptive().embed(request)) == fits
+
+
 def test_the_replicas_of_neighbours_pair_up_on_hosts(no_beam):
     functions = (function(name, 3, minInstances=3) for name in "ab")
     placed = hosts_of(decide(cluster(*racks(2, 6)), chain("c", *functions)).placement)
@@ -112,12 +124,13 @@ def test_a_surviving_chain_gets_the_count_that_takes_least_cpu(no_beam, domain, 
     assert counts(decide(cluster(*racks(3, 3)), wanted).placement) == {"a": count}
 
 
-def test_a_tap_does_not_draw_the_chain_away_from_its_egress(no_beam):
+@pytest.mark.parametrize("rack", ["r0", "r1"])
+def test_a_tap_does_not_draw_the_chain_away_from_its_egress(no_beam, rack):
     hosts = [*racks(2, 1), host("r2-0", 8, rack="r2", labels={"taps": "yes"})]
     tap = function("tap", mode="tap", hostSelector={"taps": "yes"})
-    wanted = chain("c", function("a", 8), tap, egress={"at": ["r1"]})
+    wanted = chain("c", function("a", 8), tap, egress={"at": [rack]})
     assert hosts_of(decide(cluster(*hosts), wanted).placement) == {
-        "c-a-0": "r1-0",
+        "c-a-0": f"{rack}-0",
         "c-tap-0": "r2-0",
     }
 

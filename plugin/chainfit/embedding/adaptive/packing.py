@@ -1,6 +1,6 @@
 """Bin packing for when room is short: which functions to split, and which fragments they fill.
 
-The algorithm is a depth-first search in best-fit-decreasing order: the largest function first, and
+The algorithm is a depth-first search in best-fit order: the most constrained function first, and
 each instance on the tightest host. Unlike the dynamic program it backtracks, so it finds a packing
 wherever one exists and its steps suffice. It is exponential at worst, and therefore bounded by a
 count of steps. It ignores traffic, which the local search then lowers.
@@ -79,8 +79,8 @@ class Packer:
             _Item(stage, np.flatnonzero(hosts[self._hosts]).tolist())
             for stage, hosts in zip(stages, suited, strict=True)
         ]
-        # A function that few hosts can take chooses first.
-        self._items.sort(key=lambda item: len(item.bins) > len(self._hosts) // 2)
+        # The function that the fewest hosts can take chooses first, and among equals the largest.
+        self._items.sort(key=lambda item: len(item.bins))
         self._kinds = self._kinds_of_hosts(suited)
         self._free: dict[str, list[float]] = {}
         self._chosen: dict[str, list[int]] = {}

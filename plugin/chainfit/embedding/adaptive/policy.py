@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from chainfit.embedding.adaptive import fast, last_resort
+from chainfit.embedding.adaptive.racks import ends_are_cut_off
 from chainfit.embedding.adaptive.search import ShapeSearch
 from chainfit.embedding.embedding import Embedding
 from chainfit.embedding.policy import Policy
@@ -25,6 +26,8 @@ class Adaptive(Policy):
             return kept
         found = None
         if fast.suits(request):
+            if ends_are_cut_off(request.ledger.network, request.chain.spec):
+                return None
             search = fast.FastSearch(request)
             found = search.run()
             if found and not _may_be_cheaper(request, found):

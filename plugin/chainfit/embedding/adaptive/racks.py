@@ -1,5 +1,7 @@
-"""How far apart two places are on a network of racks, which is all the fast search needs of it."""
+"""What the fast search needs to know of a network of racks, where two places have one path."""
 
+import math
+from itertools import product
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -7,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainfit.cluster.ledger import Ledger
+from chainfit.cluster.network import Network
+from chainfit.model.chain import ChainSpec
 
 NO_RACK = -1
 SAME_PLACE, SAME_RACK, OTHER_RACK = range(3)
@@ -44,3 +48,27 @@ def racks_of(ledger: Ledger) -> Racks:
         of_place = of_host + [of_switch.get(name, NO_RACK) for name in switches]
         _RACKS[ledger] = Racks(of_place, ledger.rack_of)
     return _RACKS[ledger]
+
+
+def ends_are_cut_off(network: Network, spec: ChainSpec) -> bool:
+    """Whether no placement can work, because the path from the ingress to an egress is too full.
+
+    Wherever the instances are, their traffic crosses every arc of that path at some stage.
+    """
+    if not (spec.ingress and spec.egress):
+        return False
+    stated = (f.bandwidth for f in spec.functions if f.bandwidth is not None)
+    least = min([spec.bandwidth, *stated]) * math.prod(
+        min(f.traffic_ratio, 1) for f in spec.functions
+    )
+
+    def carries(entry: int, exit_: int, bps: float) -> bool:
+        path = network.tree_path(network.names[entry], network.names[exit_])
+        channels = (network.arcs[arc].channel for arc in network.arcs_of(path))
+        return all(int(bps) <= max(network.free[channel], 0) for channel in channels)
+
+    entries = network.places(spec.ingress.at)
+    return not all(
+        any(carries(*ends, least * share) for ends in product(entries, network.places(point.at)))
+        for point, share in zip(spec.egress, spec.egress_shares(), strict=True)
+    )
