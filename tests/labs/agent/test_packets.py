@@ -241,15 +241,33 @@ def test_only_nodes_can_send_into_the_tunnel(rig, node):
         with switch.namespace.entered(), open("/proc/thread-self/net/dev") as file:
             return next(int(line.split()[2]) for line in file if "tunnel" in line)
 
-    def send(place):
+    def send(place, source=""):
         header = struct.pack("!II", 1 << 27, 7 << 8)
         with place.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp:
+            udp.setsockopt(socket.SOL_IP, socket.IP_TRANSPARENT, 1)
+            udp.bind((source, 0))
             udp.sendto(header + bytes([2] * 64), (rig.nodes[1].address, TUNNEL_PORT))
 
-    for _ in range(5):
-        send(stranger)
+    # Not every CNI checks the source addresses of its pods.
+    with rig.nodes[node].namespace.entered():
+        scopes = ("all", f"veth{stranger.address.split('.')[3]}")
+        rig.host.set_sysctls({f"ipv4/conf/{scope}/rp_filter": 0 for scope in scopes})
+    send(stranger)
+    send(stranger, source=rig.nodes[0].address)
     send(rig.nodes[0])
     assert eventually(received, PATIENCE) == 1
+
+
+def test_a_packet_that_fits_no_connection_does_not_reach_a_client(rig):
+    client = rig.pod("client", 0)
+    peer = rig.pod("peer", 1)
+    frames = sniffer(rig, client, "eth0")
+    rig.apply(chain_of([client], firewalls(rig, 1)))
+    syn_ack = struct.pack("!HHIIBBHHH", PORT, 40000, 1, 1, 5 << 4, 0x12, 1000, 0, 0)
+    with peer.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_TCP) as raw:
+        raw.sendto(syn_ack, (client.address, 0))
+    # It is seen once on its way to the switch, and would be again if the switch handed it back.
+    assert sum(frame[34:] == syn_ack for frame in frames_of(frames)) == 1
 
 
 def test_policing_drops_what_exceeds_the_bandwidth(rig, server):
