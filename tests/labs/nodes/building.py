@@ -33,7 +33,7 @@ def built_image():
 
 def image_with_source(base, source):
     """The image `base` with the code of the checkout at `source`."""
-    tag = f"chainfit:{digest_of(base.archive.name, _source_digest(source))}"
+    tag = f"chainfit:source-{digest_of(base.archive.name, _source_digest(source))}"
     return cached(
         tag, (), lambda archive: extend_image(archive, tag, base.archive, _layer(source, archive))
     )
