@@ -7,6 +7,7 @@ import pytest
 from chainfit.cluster.network import Network
 from chainfit.cluster.rerouting import reroute
 from chainfit.errors import UnsafePlanError
+from chainfit.model.platform import Platform
 from chainfit.model.snapshot import HostRefusal, Quota
 from chainfit.verifier import Verifier
 from tests.builders import chain, cluster, decide, function, host, link, running
@@ -70,6 +71,19 @@ def test_only_recreate_lets_a_new_copy_use_the_room_of_the_old():
     Verifier(snapshot).admit(
         replace(placement, chain=upgraded.with_spec(update_strategy="recreate"))
     )
+
+
+class WithFixedAddress(Platform):
+    def exclusive(self, chain, function, moving):
+        return frozenset({"its address"})
+
+
+def test_two_copies_never_hold_what_only_one_may_have():
+    wanted = single("c", 1, {"updateStrategy": "recreate"})
+    snapshot = placed_on(cluster(8, 8, platform=WithFixedAddress(changes="surge")), "h0", wanted)
+    placement = moved(snapshot, "c-f-0", "h1")
+    refuses("two copies of c-f-0 would have its address", snapshot, placement, migrating=True)
+    Verifier(snapshot).admit(replace(placement, recreated=frozenset({"c-f-0"})), migrating=True)
 
 
 RACKS = cluster(*(host(name, 8, rack=name[0]) for name in ("a0", "a1", "b0")))

@@ -106,7 +106,8 @@ class Network:
         else:
             self.down.discard(host)
         if not self.is_tree:
-            self.cut = np.isin(self._arc_ends, [self.index[name] for name in self.down]).any(axis=1)
+            failed = [self.index[name] for name in self.down]
+            self.cut = np.isin(self._arc_ends[:, 0], failed) | np.isin(self._arc_ends[:, 1], failed)
 
     def uses_cut_arcs(self) -> bool:
         return any(self.carried[channel] for channel in self.arc_channels[self.cut])

@@ -36,6 +36,7 @@ class Transition:
                     self._check_fenced(old, successors.get(old.name))
             elif old.state != "waiting" and not old.rented:
                 self._check_running(old, successors.get(old.name), function)
+                self._check_overlap(old, successors.get(old.name), function)
 
     def _check_fenced(self, old: Instance, new: Instance | None) -> None:
         """Its host may only be cut off, so nothing may start that could do the same work twice."""
@@ -62,6 +63,17 @@ class Transition:
             needless = moves and not carried and selected and not self.replaces(old, in_place)
         if needless:
             raise Violation(f"{old.name} would lose its state, though its spec lets it stay")
+
+    def _check_overlap(self, old: Instance, new: Instance | None, function: Function) -> None:
+        """Two copies that run at once must not both hold a fixed address or the like."""
+        if new is None or old.role != "function" or old.shared or old.name in self.after.recreated:
+            return
+        moving = new.host != old.host
+        held = self.platform.exclusive(self.after.chain, function, moving)
+        if held and self.replaces(old, new):
+            was = self.before.chain.spec.function(old.function)
+            if both := held & self.platform.exclusive(self.before.chain, was, moving):
+                raise Violation(f"two copies of {old.name} would have {min(both)}")
 
     def _could_stay(self, old: Instance, function: Function) -> bool:
         """Whether nothing that its owner asked for calls for fewer instances."""
