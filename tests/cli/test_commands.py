@@ -11,6 +11,7 @@ import jsonschema
 import pytest
 import yaml
 
+from chainfit.model.document import API_VERSION
 from tests.builders import (
     EXAMPLES,
     ROOT,
@@ -154,9 +155,14 @@ def test_bad_usage_gets_one_line_and_status_2(arguments, message):
 
 
 def test_every_example_is_valid_also_by_the_schema():
-    folders = [EXAMPLES, *(path for path in EXAMPLES.iterdir() if path.is_dir())]
-    files = list(EXAMPLES.rglob("*.yaml"))
-    assert printed("validate", *folders).count(": valid (") == len(files)
+    # The other files are plain Kubernetes objects, which the tests on real nodes apply.
+    files = [
+        path
+        for path in EXAMPLES.rglob("*.yaml")
+        if f"apiVersion: {API_VERSION}" in path.read_text()
+    ]
+    assert len(files) > 20
+    assert printed("validate", *files).count(": valid (") == len(files)
     validator = jsonschema.Draft202012Validator(json.loads(printed("schema")))
     for path in files:
         for document in yaml.safe_load_all(path.read_text()):

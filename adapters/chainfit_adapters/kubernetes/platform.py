@@ -10,7 +10,7 @@ from chainfit.model.chain import Function, ServiceChain, Workload
 from chainfit.model.placement import Role
 from chainfit.model.platform import HostRule, Platform
 from chainfit.model.quantity import CPU, NOTHING, Resources
-from chainfit_adapters.kubernetes.rendering.pod import described_pod, is_guaranteed
+from chainfit_adapters.kubernetes.pod import described_pod, is_guaranteed
 from chainfit_adapters.kubernetes.scheduling import validation
 from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
 from chainfit_adapters.kubernetes.scheduling.host_rules import host_rules

@@ -59,7 +59,7 @@ class Divisions:
         self.when_empty = self.numbers.copy()
 
     def of(self, host: int) -> tuple[Division, ...]:
-        return self.known[self.numbers[host]]
+        return self.known[int(self.numbers[host])]
 
     def take(self, host: int, size: Resources, sign: int) -> None:
         change = Division.with_instance if sign > 0 else Division.without_instance

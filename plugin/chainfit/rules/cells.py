@@ -98,7 +98,8 @@ def _room(ledger: Ledger, numbers: np.ndarray, size: Resources, room: Vector) ->
                 demands[division.device] = division.demand(size, ledger.platform)
             if nodes := demands[division.device]:
                 held[number] = min(held[number], _room_in(division, nodes))
-    return np.minimum(room, held[numbers])
+    within_cells: Vector = np.minimum(room, held[numbers])
+    return within_cells
 
 
 class _Packings(NamedTuple):

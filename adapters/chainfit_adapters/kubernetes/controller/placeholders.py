@@ -16,7 +16,7 @@ from chainfit.model.quantity import HOST_PORT, PODS
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, Api, Kind
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.rendering.pod import described_pod, set_requests
+from chainfit_adapters.kubernetes.pod import described_pod, set_requests
 
 OWNER = "chainfit.io/placeholder"
 """A label whose value tells the controllers of one cluster apart."""

@@ -10,7 +10,7 @@ from chainfit.model.names import digest
 from chainfit.model.placement import Instance
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import ADMITTED, REVISION, Object, instance_labels
-from chainfit_adapters.kubernetes.rendering.pod import described_pod, is_guaranteed, set_size
+from chainfit_adapters.kubernetes.pod import described_pod, is_guaranteed, set_size
 from chainfit_adapters.kubernetes.requests import Amounts, pod_requests
 from chainfit_adapters.kubernetes.steering.interface import Steering
 

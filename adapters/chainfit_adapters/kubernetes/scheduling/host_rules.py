@@ -6,7 +6,7 @@ from chainfit.model.chain import Function, ServiceChain, Workload
 from chainfit.model.quantity import CPU
 from chainfit_adapters.kubernetes import objects
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.rendering.pod import described_pod
+from chainfit_adapters.kubernetes.pod import described_pod
 from chainfit_adapters.kubernetes.scheduling.facts import DEFAULT_NAMESPACE, ClusterFacts
 from chainfit_adapters.kubernetes.scheduling.owners import owner_of_function
 from chainfit_adapters.kubernetes.scheduling.selectors import (

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from chainfit.model.quantity import CPU, Resources, kubernetes_amount, show_amount
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.rendering.pod import quantities
+from chainfit_adapters.kubernetes.pod import quantities
 from chainfit_adapters.kubernetes.requests import Amounts, amounts, pod_limits, pod_requests
 
 

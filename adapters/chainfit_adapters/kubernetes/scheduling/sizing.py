@@ -7,7 +7,7 @@ from chainfit.model.chain import Function, ServiceChain, Workload
 from chainfit.model.placement import without_overhead
 from chainfit.model.quantity import CPU, HOST_PORT, LARGEST, PODS, Resources
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.rendering.pod import (
+from chainfit_adapters.kubernetes.pod import (
     described_pod,
     is_guaranteed,
     listening_ports,

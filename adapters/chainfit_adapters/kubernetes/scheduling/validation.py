@@ -15,7 +15,7 @@ from chainfit.model.quantity import (
     kubernetes_amount,
 )
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.rendering.pod import (
+from chainfit_adapters.kubernetes.pod import (
     described_pod,
     is_guaranteed,
     overrides_own_networks,

@@ -23,7 +23,7 @@ from chainfit_adapters.kubernetes.objects import (
     make,
     of_chain,
 )
-from chainfit_adapters.kubernetes.rendering.pod import listening_ports
+from chainfit_adapters.kubernetes.pod import listening_ports
 from chainfit_adapters.kubernetes.steering.interface import Routes, Steering, SteeringObjects
 
 DRAIN_SECONDS = 5

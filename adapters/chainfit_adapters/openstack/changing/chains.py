@@ -79,8 +79,8 @@ class Deployer:
             nodes = self.hosts.read()
         cloud = read_cloud(self.api, nodes, self.writer.read(owners))
         platform = OpenStackPlatform(settings=self.settings, cloud=cloud)
-        if error := platform.validation_error(placement.chain):
-            raise PlatformError(error)
+        if invalid := platform.validation_error(placement.chain):
+            raise PlatformError(invalid)
         _check_unmoved(placement, cloud.deployed, seen_on)
         preflight.check(self.api, placement, platform, nodes, progress)
         for instance in placement.instances:

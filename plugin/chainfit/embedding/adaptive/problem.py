@@ -135,8 +135,8 @@ class Problem:
         last = in_line[-1]
         leaving = self.weight(last.inbound * last.function.traffic_ratio)
         flows = [(first, spec.ingress, self.weight(first.inbound))] if spec.ingress else []
-        for point, share in zip(spec.egress, spec.egress_shares(), strict=True):
-            flows.append((last, point, share * leaving))
+        for egress, share in zip(spec.egress, spec.egress_shares(), strict=True):
+            flows.append((last, egress, share * leaving))
         costs: dict[str, Vector] = {}
         for stage, point, weight in flows:
             distances = self.racks.distances(self.request.ledger.network.places(point.at))
