@@ -216,3 +216,10 @@ def test_chains_that_select_the_same_traffic_are_both_degraded():
     snapshot = running(cluster(4), *(chain(name, function("a"), **TRANSPARENT) for name in "xy"))
     found = health_of_chains(snapshot).values()
     assert [(h.state, "same traffic" in h.reason) for h in found] == [("degraded", True)] * 2
+
+
+def test_spare_instances_do_not_make_up_for_a_lost_egress():
+    exits = [{"at": ["h7"]}, {"at": ["h8"]}]
+    snapshot = apart(function("a", maxInstances=2), survives="host", egress=exits)
+    found = health(snapshot.with_hosts_down(["h8"]))
+    assert (found.state, found.full_capacity) == ("degraded", False)

@@ -104,15 +104,15 @@ def test_nothing_is_repairable_where_failover_is_off(two_racks):
 
 
 def test_traffic_that_takes_another_way_survives_or_harms_the_chains_there():
-    def between(name, start):
+    def between(name, start, **spec):
         ends = {"ingress": {"at": [start]}, "egress": {"at": ["east"]}}
-        return chain(name, function("f"), **ends)
+        return chain(name, function("f"), **ends, **spec)
 
     def site(detour):
         short = [link("west", "relay"), link("relay", "east")]
         long = [link("west", "x"), link("x", "y"), link("y", "east", bandwidth=detour)]
         empty = cluster(host("relay", 0), host("east", 4), links=short + long)
-        return running(empty, between("through", "west"), between("beside", "y"))
+        return running(empty, between("through", "west"), between("beside", "y", maxHops=1))
 
     roomy = outage_of(site("1Gbps"), ["relay"], Settings())
     assert verdicts(roomy) == {"through": ("survives", True)}

@@ -68,7 +68,7 @@ class Moment:
         self._scarce = {host.name for host in snapshot.scarce_hosts(band)}
 
     @cached_property
-    def ailing(self) -> list[ChainKey]:
+    def unhealthy(self) -> list[ChainKey]:
         """The chains that are not healthy, those that are down first."""
         keys = (key for key, health in self.health.items() if health.state != "healthy")
         return sorted(keys, key=lambda key: (self.health[key].state != "down", key))

@@ -94,7 +94,7 @@ class _Analysis:
         self._planner = Planner(snapshot, settings, explain=False)
         self._check = HealthCheck(snapshot)
         self._position = {key: i for i, key in enumerate(snapshot.running)}
-        self._ailing = {k for k in snapshot.running if self._check.health(k).state != "healthy"}
+        self._unhealthy = {k for k in snapshot.running if self._check.health(k).state != "healthy"}
         self._chains_at = defaultdict[str, set[ChainKey]](set)
         """For each host, the chains with an instance there or with traffic through it."""
         self._forwarders: set[str] = set()
@@ -112,7 +112,7 @@ class _Analysis:
             return ()
         health = self._health_without(lost, touched)
         # Chains that are already waiting for a repair would compete for the same room.
-        decisions = self._repair(lost, health.keys() | self._ailing)
+        decisions = self._repair(lost, health.keys() | self._unhealthy)
         impacts = (
             Impact(key, _effect(found), found.reason, _obstacle(decisions[key], lost))
             for key, found in health.items()
@@ -130,7 +130,7 @@ class _Analysis:
         return {
             key: found
             for key, found in health.items()
-            if key in touched or (found.state != "healthy" and key not in self._ailing)
+            if key in touched or (found.state != "healthy" and key not in self._unhealthy)
         }
 
     def _repair(self, lost: frozenset[str], keys: Iterable[ChainKey]) -> dict[ChainKey, Decision]:

@@ -95,7 +95,7 @@ def test_a_consolidation_lists_its_moves(look):
     assert seen["drawings"] == 2 * len({move.chain for move in result.migrations})
 
 
-def test_a_thousand_busy_hosts_fit_a_few_screens_with_the_ailing_chains_drawn_first(look):
+def test_a_thousand_busy_hosts_fit_a_few_screens_with_the_unhealthy_chains_drawn_first(look):
     hosts = [host(f"h{i}", 4, rack=f"r{i // 20}") for i in range(1000)]
     (model,) = running(cluster(*hosts), chain("c", function("a"), function("b"))).chains
 

@@ -37,8 +37,8 @@ def test_prometheus_scrapes_it_and_every_panel_has_data(tmp_path):
             for entry in inventory["spec"]["hosts"]:
                 entry["notReady"] = entry["rack"] == "rack-a"
             write(tmp_path / "cluster.yaml", inventory)
-            ailing = 'chainfit_chain_health{health!="healthy"} == 1'
-            assert eventually(lambda: query(url, ailing))[0]["metric"]["chain"] == "web-shield"
+            unhealthy = 'chainfit_chain_health{health!="healthy"} == 1'
+            assert eventually(lambda: query(url, unhealthy))[0]["metric"]["chain"] == "web-shield"
             for panel in json.loads((MONITORING / "dashboard.json").read_text())["panels"]:
                 for target in panel["targets"]:
                     expression = target["expr"].replace("$job", "lab")
