@@ -8,6 +8,7 @@ import pytest
 import chainfit
 from chainfit.errors import PlatformError
 from chainfit.model.openstack import OpenStackSettings
+from chainfit_adapters.openstack.model.service import Service
 from chainfit_adapters.openstack.observing.hosts import Hosts
 from chainfit_adapters.openstack.observing.servers import Servers
 from chainfit_adapters.openstack.observing.snapshot import snapshot_of
@@ -159,3 +160,12 @@ def test_a_server_that_nova_fails_to_show_holds_its_own_chain_only(cloud):
     assert snapshot.warnings == ("a-f-0 of stack stack is held: Nova fails to show its server",)
     with pytest.raises(PlatformError, match="500"):  # what every change reads first
         Servers(cloud.api, 60).of_stacks([stack_of(PLACEMENT)])
+
+
+def test_a_drained_host_stays_down_until_it_has_reported_again():
+    dead = Service("id", "h1", "az1", True, "", up=False, forced_down=False, updated_at=1000)
+    reason = dead.reason_for_draining(now=2000)
+    drained = replace(dead, enabled=False, disabled_reason=reason, updated_at=2001)
+    assert drained.drained
+    assert drained.is_down(now=2002, grace=300)
+    assert not replace(drained, updated_at=5000).is_down(now=5100, grace=300)

@@ -1,5 +1,6 @@
 """What the plan says about steering, and the order in which a port chain is rebuilt."""
 
+from dataclasses import replace
 from itertools import permutations
 
 import pytest
@@ -9,8 +10,9 @@ from chainfit_adapters.openstack.model.cloud import Cloud, Network
 from chainfit_adapters.openstack.platform import OpenStackPlatform
 from chainfit_adapters.openstack.rendering.stacks import chain_template
 from chainfit_adapters.openstack.steering.port_chains import steps_to
-from chainfit_adapters.openstack.steering.state import PortChain
+from chainfit_adapters.openstack.steering.state import PortChain, drift, planned_state
 from tests.adapters.openstack.placements import chain, function, moved, placed
+from tests.adapters.openstack.readings import platform_running
 
 WEB = {"protocol": "tcp", "logicalSourcePort": "from", "logicalDestinationPort": "to"}
 NETWORKS = {name: [Network(name, name, "vxlan")] for name in ("lab", "other")}
@@ -84,6 +86,19 @@ def test_the_plan_states_when_traffic_skips_a_function(functions, options, hosts
     assert "is dropped until" in OVS.change_notes(before, migrated, migrating=True)[0]
 
 
+def test_steering_has_drifted_once_a_server_leaves_the_host_of_its_pair():
+    placement = placed(chain("a", "f"), f="h1")
+    definitions = chain_template(placement, OVS).resources
+
+    def drift_on(host):
+        ((owner, running),) = platform_running(placement, {"a-f-0": host}).cloud.deployed.items()
+        deployed = {owner: replace(running, stack=replace(running.stack, definitions=definitions))}
+        return drift(deployed[owner], deployed, planned_state(deployed[owner], deployed))
+
+    assert drift_on("h1") == ""
+    assert "the host that a-f-0 has left" in drift_on("h2")
+
+
 def test_every_change_of_order_ends_with_each_group_in_its_position():
     """As in networking-sfc, a group gets its position when it joins, and keeps it."""
 
@@ -97,6 +112,7 @@ def test_every_change_of_order_ends_with_each_group_in_its_position():
             planned = PortChain(groups, frozenset("x"))
             actual = planned._replace(groups=tuple(sorted(positions, key=positions.get)))
             for step in steps_to(planned, actual, former):
+                assert step.groups
                 assert not step.classifiers or step.groups == groups[: len(step.groups)]
                 positions = update(positions, step.groups)
             assert positions == update({}, groups)
