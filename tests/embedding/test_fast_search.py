@@ -126,7 +126,7 @@ def test_a_surviving_chain_gets_the_count_that_takes_least_cpu(no_beam, domain, 
 
 @pytest.mark.parametrize("rack", ["r0", "r1"])
 def test_a_tap_does_not_draw_the_chain_away_from_its_egress(no_beam, rack):
-    hosts = [*racks(2, 1), host("r2-0", 8, rack="r2", labels={"taps": "yes"})]
+    hosts = [*racks(2, 1), host("r2-0", 1, rack="r2", labels={"taps": "yes"})]
     tap = function("tap", mode="tap", hostSelector={"taps": "yes"})
     wanted = chain("c", function("a", 8), tap, egress={"at": [rack]})
     assert hosts_of(decide(cluster(*hosts), wanted).placement) == {
