@@ -18,7 +18,7 @@ from chainfit.model.inventory import Inventory
 from chainfit.simulation.scenario import Scenario
 from tests.builders import EXAMPLES, ROOT, run_chainfit
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 

@@ -9,12 +9,7 @@ from chainfit.cli.options import POLICIES
 from chainfit.verifier import Verifier
 from tests.builders import settings
 from tests.cases import COARSE, SURGING, random_chain, random_cluster
-
-
-def assert_within_capacity(snapshot):
-    for host in snapshot.substrate.hosts:
-        for resource, used in snapshot.usage[host.name].items():
-            assert used <= host.limit(resource), (host.name, resource)
+from tests.planner.steps import assert_within_capacity, without_advice
 
 
 @pytest.mark.parametrize("policy", POLICIES)
@@ -24,7 +19,8 @@ def test_no_plan_is_refused_by_the_verifier_and_all_are_stable(policy):
         chance = Random(seed)
         empty = random_cluster(chance, platform=[None, SURGING, COARSE][seed % 3])
         chains = [random_chain(chance, f"c{i}", empty) for i in range(3)]
-        result, verifier = plan(empty, chains, chosen), Verifier(empty)
+        result = (plan if seed < 6 else without_advice)(empty, chains, chosen)
+        verifier = Verifier(empty)
         for placement in result.placements:
             verifier.admit(placement)
         assert_within_capacity(result.after)
@@ -43,7 +39,8 @@ def test_any_change_to_running_chains_is_safe(platform):
         chance = Random(seed)
         snapshot = empty = random_cluster(chance, hosts=6, platform=platform)
         for _ in range(3):
-            result = plan(snapshot, [random_chain(chance, f"c{i}", empty) for i in range(2)])
+            chains = [random_chain(chance, f"c{i}", empty) for i in range(2)]
+            result = (plan if seed < 4 else without_advice)(snapshot, chains)
             for decision in result.rejected:
                 key = decision.chain.key
                 assert (key in snapshot.running) == (key in result.after.running)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from chainfit import Settings
+from chainfit.planner import Planner, Question
 from tests.builders import chain, function, running
 
 
@@ -24,6 +26,12 @@ def placed_on(snapshot, names, *chains):
     hosts = snapshot.substrate.hosts
     others = (replace(host, schedulable=False) for host in hosts if host.name not in names.split())
     return snapshot.with_chains(running(snapshot.with_hosts(others), *chains).chains)
+
+
+def without_advice(snapshot, chains, chosen=None):
+    """A plan whose rejections have no remedy, which takes most of the time on random cases."""
+    planner = Planner(snapshot, chosen or Settings(), explain=False)
+    return planner.plan_of(planner.answer(Question(chains)))
 
 
 def single(name, cpu=1, spec=None, **fields):

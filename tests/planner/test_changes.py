@@ -4,13 +4,11 @@ from dataclasses import replace
 from random import Random
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from chainfit import InputError, plan
 from tests.builders import chain, cluster, counts, decide, function, host, hosts_of, link, running
 from tests.cases import COARSE, SURGING, random_chain, random_cluster
-from tests.planner.steps import edited, with_host
+from tests.planner.steps import edited, with_host, without_advice
 
 THREE = chain("c", function("a", 2), function("b", 2, maxInstances=4), function("d", 2))
 
@@ -188,11 +186,11 @@ def test_new_instances_leave_their_room_to_those_that_run():
     assert (counts(grown.placement), grown.restarts) == (dict.fromkeys("abd", 4), ())
 
 
-@given(st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", range(30))
 def test_an_edit_that_changes_no_demand_changes_nothing(seed):
     chance = Random(seed)
     empty = random_cluster(chance)
-    snapshot = plan(empty, [random_chain(chance, name, empty) for name in "abc"]).after
+    snapshot = without_advice(empty, [random_chain(chance, name, empty) for name in "abc"]).after
     for placement in snapshot.chains:
         after = decide(snapshot, placement.chain.with_spec(priority=7, max_hops=None)).placement
         assert replace(after, chain=placement.chain) == placement

@@ -14,7 +14,7 @@ from chainfit.model.chain import ServiceChain
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Rejection
 from chainfit.model.quantity import show_bandwidth
-from chainfit.planner.placing import search
+from chainfit.planner.placing import fits_somehow
 from chainfit.planner.rejection import unmet_demands
 from chainfit.rules import capacity, limits, mobility, spread
 from chainfit.shaping.traffic import peak_traffic, serial
@@ -24,8 +24,7 @@ _NONE_FOUND = "the hosts have room for its functions, but no placement was found
 
 def trial(request: Request, chain: ServiceChain) -> Placement | None:
     """Where a quick search by the adaptive policy would put this variant of the chain."""
-    found = search(replace(request, chain=chain, quick=True), Adaptive())
-    return found[0] if found else None
+    return fits_somehow(replace(request, chain=chain, quick=True), Adaptive())
 
 
 class _Lifting(NamedTuple):

@@ -12,7 +12,7 @@ from chainfit.model.chain import ServiceChain
 from chainfit.model.change import diff
 from chainfit.model.placement import Placement
 from chainfit.model.plan import ChangeKind, Decision, Proof, Rejection
-from chainfit.planner.attempts import attempts
+from chainfit.planner.attempts import attempts, widest_attempt
 from chainfit.planner.bookings import Bookings
 from chainfit.planner.notes import notes_on
 from chainfit.planner.rejection import plainly_impossible
@@ -32,14 +32,38 @@ def revising(request: Request) -> Iterator[None]:
 
 
 def search(request: Request, policy: Policy) -> Found | None:
-    """The first attempt that succeeds. To be called inside `revising`."""
-    for attempt in attempts(request):
-        if embedding := policy.embed(attempt):
-            placement = embedding.placement(attempt)
-            if attempt.chain is not request.chain:
-                placement = replace(placement, chain=request.chain)
-            return placement, embedding.proof
-    return None
+    """The first attempt that succeeds. To be called inside `revising`.
+
+    Failing is slow, so a chain that fails its first attempt tries the widest next. Only if that
+    fits are those between worth a search. Under `survives` the widest does not cover the others.
+    """
+    remaining = attempts(request)
+    if request.chain.spec.survives != "none":
+        return next(filter(None, (_embed(request, each, policy) for each in remaining)), None)
+    if found := _embed(request, next(remaining), policy):
+        return found
+    relaxed = list(remaining)
+    widest = _embed(request, relaxed.pop(), policy) if relaxed else None
+    between = (_embed(request, each, policy) for each in relaxed)
+    return widest and next(filter(None, between), widest)
+
+
+def fits_somehow(request: Request, policy: Policy) -> Placement | None:
+    """Like `search`, for a caller to whom the chain's preferences do not matter."""
+    if request.chain.spec.survives != "none":
+        found = search(request, policy)
+    else:
+        found = _embed(request, widest_attempt(request), policy)
+    return found[0] if found else None
+
+
+def _embed(request: Request, attempt: Request, policy: Policy) -> Found | None:
+    if (embedding := policy.embed(attempt)) is None:
+        return None
+    placement = embedding.placement(attempt)
+    if attempt.chain is not request.chain:
+        placement = replace(placement, chain=request.chain)
+    return placement, embedding.proof
 
 
 def refused_by_verifier(error: UnsafePlanError) -> Rejection:
