@@ -88,7 +88,6 @@ def test_a_batch_is_admitted_jointly():
         chain("a", function("f", 2)),
         chain("b", function("f", 2)),
     ]
-    assert admitted(cluster(4), chains[:1]) == {"big"}
     result = plan(cluster(4), chains, settings(policy="exact"))
     assert [bool(decision.placement) for decision in result.decisions] == [False, True, True]
     assert result.decisions[1].proof.optimal

@@ -61,6 +61,14 @@ def test_state_is_lost_only_where_the_owner_asks_for_fewer_instances():
     assert decide(snapshot, edited(wanted, "f", max_instances=1)).diff.of("stop")[0].loses_state
 
 
+def test_growth_that_fits_only_in_fewer_stateful_instances_is_rejected():
+    wanted = single("c", 4, maxInstances=2, stateful=True)
+    snapshot = running(cluster(2, 2, 0), wanted)
+    snapshot = with_host(snapshot, "h2", capacity={"cpu": 16000, "pods": 1})
+    rejection = decide(snapshot, edited(wanted, "f", cpu=12000)).rejection
+    assert rejection.remedy == "it fits with allowStateLoss"
+
+
 @pytest.mark.parametrize(("others", "cpu"), [((8,), 4000), ((2, 2), 6000)], ids=["moves", "stays"])
 def test_less_cpu_adds_no_instance(others, cpu):
     wanted = single("c", 6, maxInstances=4)
@@ -93,6 +101,8 @@ def test_recreate_stops_an_instance_first_only_where_its_successor_fits_nowhere(
     assert [(step.action, step.stops_first) for step in decision.diff.steps] == [("restart", True)]
     assert "stops before its successor starts" in decision.notes[0]
     assert not decide(with_host(full, "h1", capacity={"cpu": 8000}), upgrade).placement.recreated
+    asleep = with_host(full, "h1", capacity={"cpu": 8000}, released=True)
+    assert decide(asleep, upgrade).wakes == ("h1",)
     assert decide(full, edited(upgrade, "f", cpu=8001)).rejection
     surging = decide(full, upgrade.with_spec(update_strategy="surge")).rejection
     assert "updateStrategy: recreate" in surging.remedy

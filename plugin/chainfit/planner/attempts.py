@@ -30,7 +30,8 @@ def widest_attempt(request: Request) -> Request:
     return widest
 
 
-def _within_hard_bounds(request: Request) -> Request:
+def within_own_bounds(request: Request) -> Request:
+    """With the counts that the chain and the platform allow, whatever runs now."""
     chain = request.chain
     platform = request.ledger.platform
     fewest = 1 if chain.spec.survives == "none" else 2
@@ -39,7 +40,13 @@ def _within_hard_bounds(request: Request) -> Request:
         most = platform.max_instances(chain, function)
         if most or fewest > 1:
             bounds[function.name] = (fewest, most or function.most_instances)
-    request = narrowed(request, bounds)
+    return narrowed(request, bounds)
+
+
+def _within_hard_bounds(request: Request) -> Request:
+    """Also keeps the guards on a running chain."""
+    request = within_own_bounds(request)
+    chain = request.chain
     if request.previous is None:
         return request
     spare = Spread.as_it_runs(request.ledger, chain.spec, request.previous).spare

@@ -12,7 +12,7 @@ from chainfit.model.placement import Placement
 from chainfit.model.plan import Rejection
 from chainfit.model.quantity import CPU, format_duration, show_amount, show_bandwidth
 from chainfit.planner import obstacles
-from chainfit.planner.attempts import widest_attempt
+from chainfit.planner.attempts import widest_attempt, within_own_bounds
 from chainfit.planner.placing import revising
 from chainfit.planner.rejection import shortage
 from chainfit.rules import eligibility, limits, spread
@@ -31,7 +31,8 @@ def diagnose(request: Request, rejected_by: Policy, with_remedy: bool) -> Reject
         whole = chain.with_functions(lambda function: {"max_instances": function.min_instances})
         as_searched = replace(request, chain=whole)
     with revising(request):
-        widest = widest_attempt(as_searched)
+        # The guards on a running chain narrow its counts too, but that is no shortage of room.
+        widest = replace(widest_attempt(as_searched), chain=within_own_bounds(as_searched).chain)
         # A copy that may stop first needs no new room, so arithmetic proves nothing about it.
         rejection = None if widest.recreates else shortage(widest)
         rejection = rejection or obstacles.obstacle(as_searched, widest)
