@@ -188,6 +188,8 @@ class Evacuation:
         return None
 
     def _leaves_room_for_others(self, host: int) -> bool:
+        if not self.settings.shared_hosts:
+            return True
         staying = self.targets()
         staying[host] = False
         leaving = (left for left in (*self.released, host) if self._shared[left])
