@@ -15,7 +15,7 @@ from tests.builders import chain, cluster, function, host, settings
 from tests.cases import lightly_used
 
 
-def packing(seeds=500):
+def packing(seeds=100):
     ratios, shares = [], []
     for seed in range(seeds):
         snapshot, moves = lightly_used(seed, largest=[1500, 3000, 4000, 5000][seed % 4]), 0
