@@ -34,6 +34,12 @@ SLOT = 1
 It trades traffic against acceptance. On the devices benchmark acceptance stays the same from 0.7
 to 16, while traffic between racks doubles.
 """
+SLOT_ON_LIKE_HOSTS = 0.03
+"""The same where no host has anything scarce, so that no slot is worth much more than another.
+
+On the memory-bound scenario a higher cost gains little acceptance, and 1 quadruples the traffic
+between racks.
+"""
 LIMITED_BY_CPU = 0.9
 """CPU alone limits an instance that needs no device, if it has this share of its slots by CPU."""
 
@@ -131,7 +137,8 @@ class Fragmentation:
             self.counts_slots = True
             self._slots = _Slots(sizes[:, limited])
             left = left[limited]
-            self._prices = SLOT * shares[limited] * (free.shape[1] / (left + 1)) ** 2
+            slot = SLOT if types.intended else SLOT_ON_LIKE_HOSTS
+            self._prices = slot * shares[limited] * (free.shape[1] / (left + 1)) ** 2
             open_hosts = np.bincount(types.of_host[ledger.open], None, types.capacities.shape[1])
             when_empty = open_hosts @ self._slots.whole(types.capacities)
             # While the cluster is empty, whether sizes divide evenly is no reason to cut a chain.
