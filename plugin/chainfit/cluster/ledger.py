@@ -144,14 +144,28 @@ class Ledger:
 
     def add(self, placement: Placement) -> None:
         """Books a chain, in place of its former version if there is one."""
-        if former := self.running.get(placement.key):
+        former = self.running.get(key := placement.key)
+        self.running[key] = placement
+        if former and _differ_only_in_places(former, placement):
+            self._move(former, placement)
+            return
+        if former:
             self._unbook(former)
-        self.running[placement.key] = placement
         self._count(placement, 1)
         self._book(placement, 1, instances=True)
         for instance in placement.instances:
             if instance.load is not None:
                 self._join(placement.chain, instance, instance.load)
+
+    def _move(self, former: Placement, placement: Placement) -> None:
+        """Books only what has changed, which counts where thousands of instances migrate."""
+        for old, new in zip(former.instances, placement.instances, strict=True):
+            if old.host != new.host:
+                self.take(old.host, old.resources, -1)
+                self.take(new.host, new.resources)
+        links = [(a, b) for a, b in zip(former.links, placement.links, strict=True) if a is not b]
+        self.network.carry([old for old, _ in links], -1)
+        self.network.carry([new for _, new in links])
 
     def remove(self, key: ChainKey) -> Placement:
         placement = self.running.pop(key)
@@ -231,6 +245,17 @@ class Ledger:
             self.pools[chain.key.namespace, instance.name] = pool
         self.take(pool.host, pool.resources)
         pool.members[chain.key] = Member(chain, function, load)
+
+
+def _differ_only_in_places(former: Placement, placement: Placement) -> bool:
+    """False too if it shares, rents or multicasts, since those are not booked one by one."""
+    if former.chain is not placement.chain or len(former.links) != len(placement.links):
+        return False
+    if [i.resources for i in former.instances] != [i.resources for i in placement.instances]:
+        return False
+    if any(i.rented or i.shared for i in former.instances + placement.instances):
+        return False
+    return not any(link.multicast for link in former.links + placement.links)
 
 
 def inbound_of(placement: Placement, instance: Instance) -> int:

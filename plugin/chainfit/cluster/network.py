@@ -134,23 +134,27 @@ class Network:
             return False
         return path[0] in self.index and all(hop in self._arc_between for hop in pairwise(path))
 
-    def crossings(self, links: Iterable[Link]) -> Iterator[tuple[Arc, int]]:
+    def crossings(self, links: Iterable[Link]) -> list[tuple[Arc, int]]:
         """Each arc that the links cross, with the traffic they add to it."""
+        arcs = self.arcs
+        crossed: list[tuple[Arc, int]] = []
         copies: dict[tuple[str, int], int] = {}
         for source, _, bps, path, multicast, reply in links:
             if len(path) == 1:
                 continue
             for arc in self.arcs_of(path[::-1]) if reply else ():
-                yield self.arcs[arc], reply
+                crossed.append((arcs[arc], reply))
             for arc in self.arcs_of(path):
-                paid = 0
+                unpaid = bps
                 if multicast:
                     paid = copies.get((source, arc), 0)
                     copies[source, arc] = max(paid, bps)
-                yield self.arcs[arc], max(bps - paid, 0)
+                    unpaid = max(bps - paid, 0)
+                crossed.append((arcs[arc], unpaid))
+        return crossed
 
     def carry(self, links: Iterable[Link], sign: int = 1) -> None:
-        free = self.free
+        free = self.free.data  # far quicker than the array for single items
         for arc, bps in self.crossings(links):
             free[arc.channel] -= sign * bps
             self.carried[arc.channel] += sign * bps

@@ -107,7 +107,7 @@ class Candidates:
             yield Candidate(home, "keep", old.resources, takes)
         elif request.recreates and request.chain.spec.may_recreate(workload):
             more = _growth(old.resources, node.resources)
-            allowed = self._allowed[home] and capacity.allowing_size(ledger, node.resources)[home]
+            allowed = capacity.allowing_size(ledger, node.resources, self._allowed)[home]
             if allowed and not (old.shared or old.rented) and capacity.has_free(ledger, home, more):
                 cost = self.disruption_at_home + disruption.RECREATE
                 yield Candidate(
@@ -132,7 +132,7 @@ class Candidates:
         if wanted is None or not (self._allowed[place] or is_member):
             return None
         more = _growth(pool.resources, wanted)
-        if more and not (self._allowed[place] and capacity.allowing_size(ledger, wanted)[place]):
+        if more and not capacity.allowing_size(ledger, wanted, self._allowed)[place]:
             return None
         if any(pool is vacated for vacated in ledger.vacated):
             return Candidate(place, "join", wanted, ledger.with_slot(wanted), 0, 0, pool.name)

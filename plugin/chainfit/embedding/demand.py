@@ -4,8 +4,8 @@ They are a sample of what runs, the chain at hand, and what the hosts were evide
 The last makes the first chain on an empty cluster leave devices usable.
 """
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -72,20 +72,27 @@ def _intended(resources: list[str], capacities: Vector) -> Iterator[Resources]:
         yield {r: int(richest[r] // instances) for r in (CPU, MEMORY, resource) if r in richest}
 
 
-def recent_instances(ledger: Ledger) -> Iterator[Resources]:
-    for placement in islice(reversed(ledger.running.values()), RECENT_CHAINS):
-        for instance in placement.instances:
-            if not instance.rented:
-                yield instance.resources
+def expects_only_cpu(ledger: Ledger, needs: Sequence[Resources]) -> bool:
+    """Whether no expected instance takes anything else that hosts have, which spares sampling."""
+    types = host_types(ledger)
+    return not types.intended and not any(
+        resource == PODS or ledger.usual(resource) or any(resource in need for need in needs)
+        for resource in types.resources[1:]
+    )
+
+
+def recent_instances(ledger: Ledger) -> list[Resources]:
+    placements = islice(reversed(ledger.running.values()), RECENT_CHAINS)
+    return [i.resources for placement in placements for i in placement.instances if not i.rented]
 
 
 def sample(ledger: Ledger, instances: Iterable[Resources]) -> Demand:
     """Stratified sampling: evenly spaced sizes of each kind, weighted by how common the kind is."""
     resources = host_types(ledger).resources
-    kinds: dict[tuple[str, ...], list[Resources]] = {}
+    kinds: dict[tuple[str, ...], list[Resources]] = defaultdict(list)
     for instance in instances:
-        kinds.setdefault(tuple(instance), []).append(instance)
-    weights: dict[tuple[int, ...], float] = Counter()  # type: ignore[assignment]
+        kinds[tuple(instance)].append(instance)
+    weights: dict[tuple[int, ...], float] = defaultdict(float)
     for members in kinds.values():
         members.sort(key=lambda instance: instance.get(CPU, 0))
         kept = min(len(members), SIZES_PER_KIND)

@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 
 from chainfit.cluster.ledger import Ledger
 from chainfit.cluster.network import Vector
-from chainfit.embedding.demand import host_types, recent_instances, sample
+from chainfit.embedding.demand import expects_only_cpu, host_types, recent_instances, sample
 from chainfit.model.quantity import CPU, LARGEST, Resources
 
 SLOT = 1
@@ -110,16 +110,15 @@ class Fragmentation:
         """The order of the resources in every array that is passed in."""
         self.counts_slots = False
         """False where CPU alone limits every expected instance, and `of_cpu` is the whole cost."""
-        limited_by_cpu = self._weigh_slots(needs) if len(self.resources) > 1 else 1.0
+        limited_by_cpu = 1.0 if expects_only_cpu(ledger, needs) else self._weigh_slots(needs)
 
-        own_mean = sum(need.get(CPU, 0) for need in needs) / max(len(needs), 1)
-        usual = ledger.usual(CPU) or own_mean or 1
-        free = max(float(ledger.free(CPU).sum(where=ledger.open)), 1)
-        fullness = 1 - free / max(float(ledger.capacity(CPU).sum(where=ledger.open)), 1)
+        usual = ledger.usual(CPU) or sum(need.get(CPU, 0) for need in needs) / max(len(needs), 1)
+        free = max(float(ledger.free(CPU).dot(ledger.open)), 1)
+        fullness = 1 - free / max(float(ledger.capacity(CPU).dot(ledger.open)), 1)
         known = min(len(ledger.running) / ENOUGH_CHAINS, 1)
         self.pressure = limited_by_cpu * known * max(2 * fullness - 1, 0)
         """How much fragments of CPU matter: 0 up to a half full cluster, and 1 on a full one."""
-        self._steps_per_cpu = _STEPS / usual
+        self._steps_per_cpu = _STEPS / (usual or 1)
         self._loose_fit = LOOSE_FIT / max(ledger.largest_cpu, 1)
 
     def _weigh_slots(self, needs: Sequence[Resources]) -> float:

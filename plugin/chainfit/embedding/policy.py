@@ -1,7 +1,7 @@
 """What a policy is, and where each one lives. A policy's module loads when it is first used."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable
 from importlib import import_module
 
 from chainfit.embedding.embedding import Embedding
@@ -28,7 +28,7 @@ class Policy(ABC):
     splits = False
     """Whether it ever gives a function more than its `minInstances`."""
 
-    def prepare(self, requests: Sequence[Request]) -> None:  # noqa: B027
+    def prepare(self, requests: Iterable[Request]) -> None:  # noqa: B027
         """Sees all new chains of a plan before the first is embedded, to admit them jointly."""
 
     @abstractmethod

@@ -44,7 +44,7 @@ class Request:
     replicas: Mapping[str, Replicas] = field(default_factory=dict)
     spare: Mapping[str, int] = field(default_factory=dict)
     """This and `replicas` are those of `Spread`."""
-    undemanding: Collection[str] = ()
+    despite_soft_taints: Collection[str] = ()
     """Functions that may use hosts tainted PreferNoSchedule. With any, so may their balancers."""
     quick: bool = False
     """A search with a small budget, which may miss a placement that is hard to find."""
@@ -92,8 +92,8 @@ class Request:
     def hosts_for(self, workload: Workload) -> Mask:
         """Where it may start, room aside. This is `hosts` itself if nothing narrows that."""
         hosts = eligible_hosts(self.ledger, self.chain, workload, self.hosts)
-        if self.undemanding and (
-            not isinstance(workload, Function) or workload.name in self.undemanding
+        if self.despite_soft_taints and (
+            not isinstance(workload, Function) or workload.name in self.despite_soft_taints
         ):
             return hosts
         return preferred_hosts(self.ledger, self.chain, workload, hosts)

@@ -252,7 +252,10 @@ class ChainSpec(Document):
         return self.kubernetes is not None and self.kubernetes.steering == "transparent"
 
     def function(self, name: str) -> Function:
-        return next(function for function in self.functions if function.name == name)
+        for function in self.functions:
+            if function.name == name:
+                return function
+        raise KeyError(name)
 
     def may_recreate(self, workload: Workload) -> bool:
         own = workload.update_strategy if isinstance(workload, Function) else None

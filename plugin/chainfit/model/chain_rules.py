@@ -24,7 +24,8 @@ def faults(raw: dict[str, Any], most_functions: int, most_instances: int) -> Ite
     yield from repeated_names(spec, "functions", ("spec",))
     for i, function in functions:
         yield from _sizing_faults(function, ("spec", "functions", i))
-        yield from _survival_faults(spec, function, ("spec", "functions", i))
+        if spec.get("survives") in ("host", "rack"):
+            yield from _survival_faults(spec, function, ("spec", "functions", i))
     counts = [_number(f.get("maxInstances") or f.get("minInstances")) or 1 for _, f in functions]
     if len(counts) > 1 and sum(counts) > most_instances:
         yield (
@@ -65,7 +66,7 @@ def _survival_faults(
     spec: dict[str, Any], function: dict[str, Any], at: Location
 ) -> Iterator[Fault]:
     most = function.get("maxInstances") or function.get("minInstances") or 1
-    if spec.get("survives") in ("host", "rack") and _number(most) == 1:
+    if _number(most) == 1:
         yield (
             (*at, "maxInstances") if "maxInstances" in function else at,
             f"one instance cannot survive the loss of its {spec['survives']}; "

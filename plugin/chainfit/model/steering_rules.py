@@ -15,8 +15,8 @@ def faults(spec: dict[str, Any]) -> Iterator[Fault]:
     functions = [(("spec", "functions", i), f) for i, f in raw_entries(spec, "functions")]
     helpers = [(("spec", role), raw_mapping(spec, role)) for role in ("balancer", "merger")]
     for at, workload in (*functions, *helpers):
-        for field in _CHAIN_ONLY:
-            if field in raw_mapping(workload, "kubernetes"):
+        for field in raw_mapping(workload, "kubernetes"):
+            if field in _CHAIN_ONLY:
                 yield (*at, "kubernetes", field), "holds for a whole chain; move it to the chain"
     for at, owner in ((("spec",), spec), *helpers):
         if "state" in raw_mapping(owner, "kubernetes"):

@@ -45,9 +45,8 @@ class Admission:
 
     def run(self) -> Answer:
         """The decisions are in the order of `wanted`."""
-        placer = self._placer
         wanted = self._question.wanted
-        kinds = {chain.key: placer.kind_of(placer.request_for(chain)) for chain in wanted}
+        kinds = {chain.key: self._kind_of(chain) for chain in wanted}
         ranked = list(wanted)
         if len(ranked) > 1:
             ranked.sort(key=lambda c: self._rank(c, kinds[c.key]))
@@ -60,6 +59,10 @@ class Admission:
         turns = {key: turn for turn, key in enumerate(self._decided)}
         self._answer.decisions = [self._final(chain.key, turns[chain.key]) for chain in wanted]
         return self._answer
+
+    def _kind_of(self, chain: ServiceChain) -> ChangeKind:
+        is_new = chain.key not in self._ledger.running
+        return "new" if is_new else self._placer.kind_of(self._placer.request_for(chain))
 
     def _rank(self, chain: ServiceChain, kind: ChangeKind) -> tuple[object, ...]:
         # Chains that need nothing come last, since a more urgent one may yet preempt them.
@@ -94,11 +97,9 @@ class Admission:
         if kind == "repaired":
             self._settle(chains, self._best_of(chains, self._in_turn, self._repaired_jointly))
             return
-        if kind == "new" and len(chains) > 1:
-            firsts = (next(attempts(self._placer.request_for(chain))) for chain in chains)
-            self._placer.policy.prepare(list(firsts))
-        elif kind == "new":
-            self._placer.policy.prepare(())
+        if kind == "new":
+            placer = self._placer
+            placer.policy.prepare(next(attempts(placer.request_for(chain))) for chain in chains)
         for _, group in groupby(chains, key=lambda chain: chain.spec.priority):
             equals = list(group)
             if kind == "new":

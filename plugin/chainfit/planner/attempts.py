@@ -47,18 +47,16 @@ def _within_hard_bounds(request: Request) -> Request:
     """Also keeps the guards on a running chain."""
     request = within_own_bounds(request)
     chain = request.chain
-    if request.previous is None:
+    previous = request.previous
+    if previous is None:
         return request
-    spare = Spread.as_it_runs(request.ledger, chain.spec, request.previous).spare
+    spare = Spread.as_it_runs(request.ledger, chain.spec, previous).spare
     request = narrowed(replace(request, spare=spare), bounds_of_running(request))
     if request.only_displaced and chain.spec.order == "flexible":
-        stages = composition_of(
-            request.chain.spec, request.previous.stages if request.previous else ()
-        )
+        stages = composition_of(request.chain.spec, previous.stages)
         running_order = tuple(function for stage in stages for function in stage)
-        return replace(
-            request, chain=request.chain.with_spec(order="fixed", functions=running_order)
-        )
+        fixed = request.chain.with_spec(order="fixed", functions=running_order)
+        return replace(request, chain=fixed)
     return request
 
 
@@ -69,7 +67,7 @@ def _ever_more_hosts(request: Request, original: Request) -> Iterator[Request]:
     yield request
     if ledger.has_taints:
         workloads = (*spec.functions, *filter(None, (spec.balancer, spec.merger)))
-        everyone = replace(request, undemanding=function_names(request.chain))
+        everyone = replace(request, despite_soft_taints=function_names(request.chain))
         if any((everyone.hosts_for(w) != request.hosts_for(w)).any() for w in workloads):
             # The functions with the least room elsewhere are the likeliest to need those hosts.
             needy = sorted(
@@ -77,7 +75,7 @@ def _ever_more_hosts(request: Request, original: Request) -> Iterator[Request]:
                 key=lambda f: ledger.free(CPU)[request.hosts_for(f)].max(initial=0) - (f.cpu or 0),
             )
             for function in needy[:SINGLED_OUT] if len(needy) > 1 else ():
-                yield replace(request, undemanding={function.name})
+                yield replace(request, despite_soft_taints={function.name})
             yield (request := everyone)
     if request.hosts is ledger.open and ledger.released.any():
         yield (request := replace(request, hosts=ledger.open | ledger.released))

@@ -22,6 +22,9 @@ from chainfit.model.snapshot import Snapshot
 from chainfit.rules import exclusion, quota
 from chainfit.verifier import Verifier
 
+_OverlapRule = Callable[[Ledger, Change], Change | Rejection]
+"""Says whether the old and the new copies of a change may run at once."""
+
 
 class Resident(NamedTuple):
     """An instance on a host, with the chains that it serves. Several if it is shared."""
@@ -97,19 +100,32 @@ class Bookings:
         shared = self._shared_with_others(key, *filter(None, (before, placement)))
         return diff(before, placement, ledger.platform, shared, migrating)
 
-    def with_needed_stops(
-        self, placement: Placement, migrating: bool = False
-    ) -> Placement | Rejection:
-        """Marks the instances whose old copy must stop first, or says why that is not allowed."""
-        rules = [exclusion.without_overlap] if exclusion.applies(self.ledger, placement) else []
-        if placement.key.namespace in self.ledger.quotas:
+    def safe_change_to(self, placement: Placement) -> Change | Rejection:
+        """With the instances marked whose old copy must stop first, or why that is not allowed."""
+        return self._with_needed_stops(self.change_to(placement), self._rules_on_overlap(placement))
+
+    def safe_migration_to(self, placement: Placement) -> Placement | Rejection:
+        """The same for a chain of which one instance migrates. Most need no diff for it."""
+        if not (rules := self._rules_on_overlap(placement)):
+            return placement
+        change = self._with_needed_stops(self.change_to(placement, migrating=True), rules)
+        return change if isinstance(change, Rejection) else change.after or placement
+
+    def _rules_on_overlap(self, placement: Placement) -> list[_OverlapRule]:
+        rules: list[_OverlapRule] = []
+        if exclusion.applies(self.ledger, placement):
+            rules.append(exclusion.without_overlap)
+        if placement.chain.metadata.namespace in self.ledger.quotas:
             rules.append(quota.within_quota)
+        return rules
+
+    def _with_needed_stops(self, change: Change, rules: list[_OverlapRule]) -> Change | Rejection:
         for rule in rules:
-            change = rule(self.ledger, self.change_to(placement, migrating))
-            if isinstance(change, Rejection):
-                return change
-            placement = change.after or placement
-        return placement
+            allowed = rule(self.ledger, change)
+            if isinstance(allowed, Rejection):
+                return allowed
+            change = allowed
+        return change
 
     def _shared_with_others(self, key: ChainKey, *placements: Placement) -> list[Instance]:
         ledger = self.ledger
@@ -122,22 +138,23 @@ class Bookings:
                 found.append(instance._replace(host=pool.host, resources=size))
         return found
 
-    def book(self, placement: Placement, old_copies_linger: bool = True) -> Change:
-        """In place of its former version. Raises UnsafePlanError if the verifier refuses.
+    def book(self, change: Change, old_copies_linger: bool = True) -> None:
+        """Books the placement that it leads to. Raises UnsafePlanError if the verifier refuses.
 
         A plan may be applied all at once, so by default the copies that this replaces keep their
         room for the rest of it.
         """
-        change = self.change_to(placement)
+        placement = change.after
+        assert placement is not None
+        key = placement.key
         self.verifier.admit(placement, self.ledger.unstarted)
-        self._replace(placement.key, placement)
-        if placement.key.namespace in self.ledger.quotas:
-            self._spend_quota(placement.key.namespace, quota.usage_meanwhile(change))
+        self._replace(key, placement)
+        if key.namespace in self.ledger.quotas:
+            self._spend_quota(key.namespace, quota.usage_meanwhile(change))
         if old_copies_linger and change.platform.changes != "in-place":
             for step in change.steps:
                 if step.before and step.action != "keep" and not step.stops_first:
                     self.reserve(step.before.host, step.before.resources)
-        return change
 
     def try_migration(self, placement: Placement) -> bool:
         """Books a chain of which one instance has migrated, if the verifier accepts that."""

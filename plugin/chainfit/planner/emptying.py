@@ -19,7 +19,7 @@ from chainfit.planner.joint import solve_jointly
 from chainfit.planner.moving import Mover
 from chainfit.planner.placing import Placer, revising, search
 from chainfit.planner.question import Answer, Question
-from chainfit.rules import mobility
+from chainfit.rules import capacity, mobility
 
 ORDERS_TRIED = 4
 _SUGGESTED = -1e9
@@ -45,22 +45,29 @@ class Emptying:
         with self._bookings.trial() as trial:
             for host in question.closed:
                 self._bookings.close(host)
-            pinned = [
-                _blocked(resident, f"it {reason}")
-                for resident in self._residents()
-                if (reason := self._why_immovable(resident))
-            ]
+            movable, pinned = self._residents()
             if pinned and not question.partial:
                 return Answer(blocked=pinned)
-            answer = self._move_all()
+            answer = self._move_all(movable)
             answer.blocked += pinned
             if answer.blocked and not question.partial:
                 return Answer(blocked=answer.blocked)
             trial.keep()
             return answer
 
-    def _residents(self) -> list[Resident]:
-        return [r for host in self._question.closed for r in self._bookings.residents(host)]
+    def _residents(self) -> tuple[list[Resident], list[Blocked]]:
+        """The instances still there: those that may move, by priority and size, and the others."""
+        running = self._ledger.running
+        movable = []
+        pinned = []
+        for host in self._question.closed:
+            for resident in self._bookings.residents(host):
+                if reason := self._why_immovable(resident):
+                    pinned.append(_blocked(resident, f"it {reason}"))
+                else:
+                    movable.append(resident)
+        movable.sort(key=lambda r: (-max(running[k].chain.spec.priority for k in r.chains), -r.cpu))
+        return movable, pinned
 
     def _why_immovable(self, resident: Resident) -> str | None:
         if mobility.is_on_failed_host(self._ledger, resident.instance):
@@ -68,15 +75,10 @@ class Emptying:
         return self._mover.why_immovable(resident)
 
     def _waiting(self) -> list[Resident]:
-        """The instances that are still there and may move, by priority and then size."""
-        running = self._ledger.running
-        movable = [r for r in self._residents() if not self._why_immovable(r)]
-        return sorted(
-            movable, key=lambda r: (-max(running[k].chain.spec.priority for k in r.chains), -r.cpu)
-        )
+        return self._residents()[0]
 
-    def _move_all(self) -> Answer:
-        answer = self._all_by_migration()
+    def _move_all(self, movable: list[Resident]) -> Answer:
+        answer = self._all_by_migration(movable)
         if not answer.blocked or self._question.migrations_only:
             return answer
         if self._lacks_cpu():
@@ -99,8 +101,7 @@ class Emptying:
             function = spec.function(resident.instance.function)
             if function.most_instances == 1 and not function.shared:
                 needed += resident.cpu
-        free = ledger.free(CPU)[self._targets].clip(min=0).sum()
-        return bool(needed > free)
+        return needed > capacity.free_in_all(ledger, CPU, self._targets)
 
     def _migrate(self, resident: Resident) -> Migration | None:
         costs = self._mover.costs(resident, self._leaving, self._question.packs_tightly)
@@ -108,9 +109,8 @@ class Emptying:
             costs[suggested] = _SUGGESTED
         return self._mover.migrate_to_cheapest(resident, costs, self._targets)
 
-    def _all_by_migration(self) -> Answer:
+    def _all_by_migration(self, order: list[Resident]) -> Answer:
         """Books all moves or none. An instance whose place the others took goes first next time."""
-        order = self._waiting()
         for _ in range(ORDERS_TRIED):
             with self._bookings.trial() as trial:
                 migrations = []

@@ -76,8 +76,7 @@ class MoveCosts:
         chain = placements[0].chain
         costs = self.beside(instance.resources, traffic, chain.spec, packs_tightly)
         preferred = preferred_hosts(ledger, chain, instance.workload(chain.spec), ledger.open)
-        costs[~preferred] += LAST_RESORT
-        return costs
+        return np.where(preferred, costs, costs + LAST_RESORT)
 
     def beside(
         self,
@@ -96,7 +95,8 @@ class MoveCosts:
         shares: dict[int, float] = {}
         for place, bps in traffic:
             shares[place] = shares.get(place, 0) + max(bps / total, LIGHTEST_LINK)
-        return costs + self._of_traffic(shares)
+        costs += self._of_traffic(shares)
+        return costs
 
     def _of_traffic(self, shares: Mapping[int, float]) -> Vector:
         if self._network.is_tree:
@@ -127,7 +127,7 @@ class MoveCosts:
             if rack is not None:
                 crossing[rack] = 0
             by_rack += share * crossing
-        costs: Vector = by_rack[ledger.rack_of]
+        costs: Vector = by_rack.take(ledger.rack_of)
         for place, share in shares.items():
             if place < len(costs):
                 costs[place] -= share * LEAVING_HOST

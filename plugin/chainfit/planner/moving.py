@@ -89,9 +89,9 @@ class Mover:
                 moved = self._rerouted(
                     placement.with_instance(instance._replace(host=host, moved_at=when))
                 )
-                allowed = self._bookings.with_needed_stops(
-                    replace(moved, recreated=frozenset()), migrating=True
-                )
+                if moved.recreated:
+                    moved = replace(moved, recreated=frozenset())
+                allowed = self._bookings.safe_migration_to(moved)
                 if isinstance(allowed, Rejection) or not self._bookings.try_migration(allowed):
                     return None
                 after.append(allowed)
@@ -117,9 +117,7 @@ class Mover:
         placement = self._placements(resident)[0]
         if (possible := self.possible_targets(resident, among)).any():
             elsewhere = resident.instance._replace(host=ledger.hosts[int(possible.argmax())].name)
-            allowed = self._bookings.with_needed_stops(
-                placement.with_instance(elsewhere), migrating=True
-            )
+            allowed = self._bookings.safe_migration_to(placement.with_instance(elsewhere))
             if isinstance(allowed, Rejection):
                 return f"{allowed.reason}; {allowed.remedy}"
             return "a move would break a chain's bandwidth or limits"

@@ -65,7 +65,7 @@ def _why_split(request: Request, function: Function, cpu: int, count: int) -> st
     hosts = request.hosts_for(function)
     whole = request.shaper.size(function, cpu, function.min_instances)
     needs = f"it needs {show_amount(CPU, cpu)} CPU"
-    if whole is None or not (hosts & capacity.allowing_size(ledger, whole)).any():
+    if whole is None or not capacity.allowing_size(ledger, whole, hosts).any():
         return f"{needs}, more than one instance may have"
     if capacity.room_for(ledger, whole, hosts).sum() < function.min_instances:
         suitable = capacity.hosts_with_room(ledger, {**whole, CPU: 0}, hosts)

@@ -1,7 +1,6 @@
 """Places one chain, new or running: searches for each attempt in turn, and books what is found."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 from chainfit.embedding.figures import figures_of
@@ -21,14 +20,11 @@ from chainfit.rules import limits, mobility
 Found = tuple[Placement, Proof | None]
 
 
-@contextmanager
-def revising(request: Request) -> Iterator[None]:
+def revising(request: Request) -> AbstractContextManager[None]:
     """While inside, the ledger shows what the request may count on from its running version."""
     if request.previous is None:
-        yield
-    else:
-        with request.ledger.revising(request.chain.key, request.in_place):
-            yield
+        return nullcontext()
+    return request.ledger.revising(request.chain.key, request.in_place)
 
 
 def search(request: Request, policy: Policy) -> Found | None:
@@ -134,7 +130,7 @@ class Placer:
         if found is None:
             return None
         try:
-            return self.book(request, found[0], kind)._replace(proof=found[1])
+            return self.book(request, found[0], kind, proof=found[1])
         except UnsafePlanError as error:
             return Decision(request.chain, rejection=refused_by_verifier(error), change=kind)
 
@@ -143,31 +139,31 @@ class Placer:
         decision = self.place(request, self.kind_of(request))
         return decision if decision and decision.placement else None
 
-    def book(self, request: Request, placement: Placement, kind: ChangeKind) -> Decision:
+    def book(
+        self, request: Request, placement: Placement, kind: ChangeKind, proof: Proof | None = None
+    ) -> Decision:
         """Rejects it if its old and new copies cannot overlap. The verifier may raise."""
         ledger = self.ledger
         bookings = self.bookings
-        allowed = bookings.with_needed_stops(placement)
-        if isinstance(allowed, Rejection):
-            return Decision(request.chain, rejection=allowed, change=kind)
-        placement = allowed
+        change = bookings.safe_change_to(placement)
+        if isinstance(change, Rejection):
+            return Decision(request.chain, rejection=change, change=kind)
+        placement = change.after or placement
         figures = figures_of(placement, ledger)
-        notes = notes_on(request, bookings.change_to(placement)) if self._explain else ()
-        change = bookings.book(placement)
-        hosts = dict.fromkeys(ledger.index[instance.host] for instance in placement.instances)
-        woken = [host for host in hosts if ledger.released[host]]
+        notes = notes_on(request, change) if self._explain else ()
+        bookings.book(change)
+        hosts = dict.fromkeys([instance.host for instance in placement.instances])
+        woken = tuple([host for host in hosts if ledger.released[ledger.index[host]]])
         for host in woken:
-            bookings.wake(host)
-        wakes = tuple(ledger.hosts[host].name for host in woken)
+            bookings.wake(ledger.index[host])
         return Decision(
             request.chain,
             placement,
             figures,
-            None,
-            kind,
-            notes,
-            wakes,
-            None,
-            change.restarts,
-            change,
+            change=kind,
+            notes=notes,
+            wakes=woken,
+            proof=proof,
+            restarts=change.restarts,
+            diff=change,
         )

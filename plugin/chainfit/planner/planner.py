@@ -42,8 +42,9 @@ class Planner:
     def answer(self, question: Question) -> Answer:
         """The closed hosts are emptied first, and then the wanted chains are decided."""
         answer = Emptying(question, self._placer, self.mover).run() if question.closed else Answer()
-        if question.wanted:
+        if any(chain.spec.autoscale for chain in question.wanted):
             question = replace(question, wanted=list(map(self._as_scaled, question.wanted)))
+        if question.wanted:
             answer.extend(Admission(question, self._placer, self.mover, self._explain).run())
         return answer
 
@@ -96,7 +97,7 @@ class Planner:
     def try_book(self, placement: Placement) -> bool:
         """Books a placement that was made elsewhere, if the verifier accepts it."""
         try:
-            self.bookings.book(placement)
+            self.bookings.book(self.bookings.change_to(placement))
         except UnsafePlanError:
             return False
         return True
@@ -128,7 +129,7 @@ class Planner:
             return None
         trimmed = placement.with_instance(placement.instance(pool.name)._replace(resources=wanted))
         try:
-            self.bookings.book(trimmed, old_copies_linger=False)
+            self.bookings.book(self.bookings.change_to(trimmed), old_copies_linger=False)
         except UnsafePlanError:
             return None
         return trimmed

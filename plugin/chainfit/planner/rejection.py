@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from chainfit.embedding.counts import fewest_that_fit
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
@@ -30,7 +32,7 @@ def plainly_impossible(request: Request) -> Rejection | None:
                 return Rejection("hosts", f"its traffic enters or leaves at {name}, which is down")
             reason = f"no host, rack or switch is named {name!r}; {suggest(name, known)}"
             return Rejection("platform", reason)
-    if not (request.previous or request.hosts.any() or ledger.released.any()):
+    if not (request.previous or np.count_nonzero(request.hosts | ledger.released)):
         return Rejection("hosts", f"none of the {len(ledger.hosts)} hosts is schedulable")
     return None
 

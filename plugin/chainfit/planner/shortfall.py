@@ -25,7 +25,7 @@ class Shortfall:
         with revising(request):
             demands = unmet_demands(request)
             too_large = _largest_without_room(request, demands)
-            free = ledger.free(CPU)[ledger.open | ledger.released].clip(min=0).sum()
+            free = capacity.free_in_all(ledger, CPU, ledger.open | ledger.released)
         total = sum(cpu for _, cpu in demands)
         self.is_beyond_moves = total > free
         """Moves make no CPU, so they cannot help if all hosts together have too little."""
@@ -37,7 +37,7 @@ class Shortfall:
             function, size = too_large
             self._copies = function.most_instances
             self._need = {r: n for r, n in ledger.with_slot(size).items() if n} or self._need
-            self.hosts = request.hosts_for(function) & capacity.allowing_size(ledger, size)
+            self.hosts = capacity.allowing_size(ledger, size, request.hosts_for(function)).copy()
             for resource, amount in self._need.items():
                 self.hosts &= ledger.capacity(resource) >= amount
 

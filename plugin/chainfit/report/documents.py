@@ -49,12 +49,14 @@ def _instance(instance: Instance) -> Data:
     }
     if instance.load is not None:
         return entry | {"shared": True, "load": instance.load}
-    return entry | _if_set(rented=instance.rented)
+    return entry | {"rented": True} if instance.rented else entry
 
 
 def _link(link: Link) -> Data:
     entry = {"from": link.source, "to": link.target, "mbps": _mbps(link.bps), "path": [*link.path]}
-    return entry | _if_set(multicast=link.multicast, returnMbps=_mbps(link.reply))
+    if link.multicast or link.reply:
+        return entry | _if_set(multicast=link.multicast, returnMbps=_mbps(link.reply))
+    return entry
 
 
 def _placement(placement: Placement) -> Data:

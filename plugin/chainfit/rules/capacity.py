@@ -13,22 +13,24 @@ from chainfit.rules import cells
 _NUMBERS = ("", "", "two ", "three ", "four ", "five ", "six ")
 
 
-def allowing_size(ledger: Ledger, size: Resources) -> Mask:
-    """The hosts that allow one instance of this size, whatever is free."""
-    allowed = _within_largest(ledger, size)
+def allowing_size(ledger: Ledger, size: Resources, among: Mask) -> Mask:
+    """The hosts that allow one instance of this size, whatever is free.
+
+    Returns `among` itself if no host limits sizes, which spares callers a look at every host.
+    """
+    allowed = _within_largest(ledger, size, among)
     return allowed & cells.allowing_size(ledger, size) if ledger.partitioned else allowed
 
 
-def _within_largest(ledger: Ledger, size: Resources) -> Mask:
-    allowed = np.ones(len(ledger.hosts), bool)
+def _within_largest(ledger: Ledger, size: Resources, among: Mask) -> Mask:
     for resource, largest in ledger.largest.items():
-        allowed &= largest >= size.get(resource, 0)
-    return allowed
+        among = among & (largest >= size.get(resource, 0))
+    return among
 
 
 def hosts_with_room(ledger: Ledger, size: Resources, among: Mask) -> Mask:
     """The hosts that could take one more instance of this size."""
-    fitting = among & allowing_size(ledger, size)
+    fitting = allowing_size(ledger, size, among).copy()
     for resource, amount in ledger.with_slot(size).items():
         if amount:
             fitting &= ledger.free(resource) >= amount
@@ -39,16 +41,21 @@ def hosts_with_room(ledger: Ledger, size: Resources, among: Mask) -> Mask:
 
 def room_for(ledger: Ledger, size: Resources, among: Mask) -> Vector:
     """How many instances of this size each host could take."""
-    room = _room_in_all(ledger, size, among & allowing_size(ledger, size))
+    room = _room_in_all(ledger, size, allowing_size(ledger, size, among))
     return cells.room_within(ledger, size, room) if ledger.partitioned else room
 
 
 def _room_in_all(ledger: Ledger, size: Resources, among: Mask) -> Vector:
-    room = np.where(among, np.inf, 0)
+    room = np.where(among, np.inf, 0.0)
     for resource, amount in ledger.with_slot(size).items():
         if amount:
-            room = np.minimum(room, np.floor(np.maximum(ledger.free(resource), 0) / amount))
-    return room
+            np.minimum(room, ledger.free(resource) / amount, out=room)
+    return np.floor(np.maximum(room, 0.0))
+
+
+def free_in_all(ledger: Ledger, resource: str, among: Mask) -> float:
+    """What these hosts have free together. An overfull one takes nothing from the others."""
+    return float(np.maximum(ledger.free(resource)[among], 0.0).sum())
 
 
 def has_free(ledger: Ledger, host: int, amounts: Resources) -> bool:
@@ -70,7 +77,7 @@ def show(resource: str, amount: float) -> str:
 def shortage_in_all(ledger: Ledger, totals: Resources, among: Mask) -> Rejection | None:
     """If the hosts together lack what a chain needs."""
     for resource, needed in totals.items():
-        free = ledger.free(resource)[among].clip(min=0).sum()
+        free = free_in_all(ledger, resource, among)
         if needed > free:
             return Rejection(
                 "cpu" if resource == CPU else "resources",
@@ -97,7 +104,7 @@ def shortage_for_one(ledger: Ledger, name: str, size: Resources, among: Mask) ->
 
 def why_too_large(ledger: Ledger, size: Resources, count: int, among: Mask) -> str:
     """Why `count` instances of this size do not fit, if CPU is what they lack."""
-    within = among & _within_largest(ledger, size)
+    within = _within_largest(ledger, size, among)
     if ledger.partitioned and _room_in_all(ledger, size, within).sum() >= count:
         return cells.why_no_cell(ledger, size, among)
     if not within.any():

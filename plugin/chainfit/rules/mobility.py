@@ -65,8 +65,8 @@ def guards_state(
     how: Literal["migrate", "replace", "stop"],
 ) -> bool:
     """Whether that would lose the instance's state, which its owner has not allowed."""
-    allowed = placement.chain.spec.function(instance.function).allow_state_loss
-    return not allowed and loses_state(placement, instance, platform, how)
+    loses = loses_state(placement, instance, platform, how)
+    return loses and not placement.chain.spec.function(instance.function).allow_state_loss
 
 
 def why_immovable(placement: Placement, instance: Instance, platform: Platform) -> str | None:

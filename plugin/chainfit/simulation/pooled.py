@@ -5,12 +5,12 @@ a policy that has no room for one large chain may admit two small ones instead.
 """
 
 import heapq
-from collections import Counter
 from itertools import count
 
 from chainfit.cluster.ledger import Ledger
 from chainfit.model.chain import ChainSpec
-from chainfit.model.quantity import CPU
+from chainfit.model.quantity import CPU, Resources
+from chainfit.rules import capacity
 from chainfit.shaping.traffic import function_cpu, serial, traffic_through
 from chainfit.simulation.trace import Arrival
 
@@ -27,10 +27,10 @@ class PooledHost:
     def __init__(self, ledger: Ledger) -> None:
         self._with_slot = ledger.with_slot
         self._free = {
-            resource: float(ledger.free(resource)[ledger.open].clip(min=0).sum())
+            resource: capacity.free_in_all(ledger, resource, ledger.open)
             for resource in ledger.resources
         }
-        self._departures: list[tuple[float, int, Counter[str]]] = []
+        self._departures: list[tuple[float, int, Resources]] = []
         self._serials = count()
 
     def admit(self, arrival: Arrival) -> bool:
@@ -43,15 +43,15 @@ class PooledHost:
         heapq.heappush(self._departures, (arrival.departure, next(self._serials), needs))
         return True
 
-    def _needs(self, spec: ChainSpec) -> Counter[str]:
+    def _needs(self, spec: ChainSpec) -> Resources:
         """At the fewest instances. A shared function is taken to join one that runs already."""
-        needs = Counter({CPU: cpu_asked(spec)})
+        needs = {CPU: cpu_asked(spec)}
         for function in spec.functions:
             if not function.shared:
                 for resource, amount in self._with_slot(function.per_instance).items():
-                    needs[resource] += amount * function.min_instances
+                    needs[resource] = needs.get(resource, 0) + amount * function.min_instances
         return needs
 
-    def _book(self, needs: Counter[str], sign: int) -> None:
+    def _book(self, needs: Resources, sign: int) -> None:
         for resource, amount in needs.items():
             self._free[resource] = self._free.get(resource, 0) - sign * amount

@@ -1,7 +1,7 @@
 """Whether a placement fits beside all that runs, kept in accounts of the verifier's own."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -26,6 +26,19 @@ class _Shared:
     loads: dict[ChainKey, int] = field(default_factory=dict)
 
 
+class _Balances(Charges):
+    """What is left in each account. That of a host's resource is opened when first used."""
+
+    def __init__(self, hosts: Mapping[str, Host], known: Charges) -> None:
+        super().__init__(known)
+        self._hosts = hosts
+
+    def __missing__(self, account: Account) -> float:
+        name, resource = account
+        host = self._hosts.get(name)
+        return host.limit(resource) - host.used.get(resource, 0) if host else 0
+
+
 class Verifier:
     """Follows a cluster as placements are admitted to it and released."""
 
@@ -37,7 +50,7 @@ class Verifier:
         self._hosts = Hosts(snapshot)
         self._cells = Cells(substrate.hosts, snapshot.platform)
         self._fabric = Fabric(substrate)
-        self._left = dict(self._fabric.limits)
+        self._left = _Balances(self._hosts.named, self._fabric.limits)
         for (host, image), offer in substrate.offer_at.items():
             self._left[host, f"offer of {image}"] = (
                 math.inf if offer.bandwidth is None else offer.bandwidth
@@ -50,7 +63,7 @@ class Verifier:
         for placement in snapshot.chains:
             self.assume(placement)
         for quota in snapshot.quotas:  # what a quota has free is net of all that runs
-            self._left |= {_account(quota, resource): n for resource, n in quota.free.items()}
+            self._left.update({_account(quota, name): n for name, n in quota.free.items()})
 
     def set_host(self, host: Host) -> None:
         """Takes note that a host has failed or come back."""
@@ -115,10 +128,11 @@ class Verifier:
     def _check_rules(self, placement: Placement) -> Walk:
         check_order(placement, self._platform)
         walk = Walk(placement, self._platform)
+        key = placement.key
         for instance, workload, _ in walk.met:
-            self._hosts.check(placement, instance, workload, self._former(placement.key, instance))
+            self._hosts.check(placement, instance, workload, self._former(key, instance))
             if instance.load is not None:
-                self._check_shared(placement.key, instance, workload)
+                self._check_shared(key, instance, workload)
         self._hosts.check_spread(placement, walk)
         self._fabric.check(placement, walk.met)
         return walk
@@ -136,8 +150,10 @@ class Verifier:
         if instance.load is not None:
             shared = self._shared.get((key.namespace, instance.name))
             return shared.instance if shared else None
-        running = self._running[key][0].instances if key in self._running else ()
-        return next((old for old in running if old.name == instance.name), None)
+        for old in self._running[key][0].instances if key in self._running else ():
+            if old.name == instance.name:
+                return old
+        return None
 
     def _check_room(
         self,
@@ -168,7 +184,7 @@ class Verifier:
             if self._platform.changes != "in-place":
                 needed |= self._while_changing(placement, transition, unstarted)
         for account, amount in needed.items():
-            if amount > 0 and amount > self._balance(account):
+            if amount > 0 and amount > self._left[account]:
                 raise Violation(f"{account[0]} is out of {account[1]}")
 
     def _while_changing(
@@ -232,17 +248,10 @@ class Verifier:
                     gone.append(old)
         self._cells.check(placement, starting, gone)
 
-    def _balance(self, account: Account) -> float:
-        if account not in self._left:
-            host = self._hosts.named.get(account[0])
-            self._left[account] = (
-                host.limit(account[1]) - host.used.get(account[1], 0) if host else 0
-            )
-        return self._left[account]
-
     def _pay(self, charges: Charges, sign: int = 1) -> None:
+        left = self._left
         for account, amount in charges.items():
-            self._left[account] = self._balance(account) - sign * amount
+            left[account] -= sign * amount
 
     def _footprint(self, placement: Placement, instances: Iterable[Instance]) -> Charges:
         """What these instances of the placement take from their hosts and quotas."""

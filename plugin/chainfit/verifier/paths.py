@@ -1,6 +1,7 @@
 """Whether a placement's paths exist and keep its limits, and what they load."""
 
 import math
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ Charges = dict[Account, float]
 class Hop(NamedTuple):
     account: Account
     delay: int = 0
+    is_reversed: bool = False
+    """Tells the two directions of a half-duplex link apart, which have one account."""
 
 
 class Fabric:
@@ -40,7 +43,7 @@ class Fabric:
             self._add(wire.a, wire.b, wire.forward, wire.delay)
             self._add(wire.b, wire.a, wire.reverse, wire.delay)
             if wire.half_duplex:
-                self._hops[wire.b, wire.a] = self._hops[wire.a, wire.b]
+                self._hops[wire.b, wire.a] = self._hops[wire.a, wire.b]._replace(is_reversed=True)
 
     def _limit(self, account: Account, bps: int | None) -> None:
         self.limits[account] = math.inf if bps is None else bps
@@ -51,27 +54,26 @@ class Fabric:
 
     def charge(self, placement: Placement, charges: Charges) -> None:
         """Adds the placement's traffic, on those hops that exist."""
-        copied: dict[tuple[str, str, str], int] = {}
+        copied: dict[tuple[str, Hop], int] = {}
         for source, _, bps, path, multicast, reply in placement.links:
             if len(path) == 1:
                 continue
-            for _, _, account in self._crossed(path[::-1]) if reply else ():
-                charges[account] = charges.get(account, 0) + reply
-            for a, b, account in self._crossed(path):
-                paid = 0
+            for hop in self._crossed(path[::-1]) if reply else ():
+                charges[hop.account] = charges.get(hop.account, 0) + reply
+            for hop in self._crossed(path):
+                unpaid = bps
                 if multicast:
-                    paid = copied.get((source, a, b), 0)
-                    copied[source, a, b] = max(paid, bps)
-                charges[account] = charges.get(account, 0) + max(bps - paid, 0)
+                    paid = copied.get((source, hop), 0)
+                    copied[source, hop] = max(paid, bps)
+                    unpaid = max(bps - paid, 0)
+                charges[hop.account] = charges.get(hop.account, 0) + unpaid
 
-    def _crossed(self, path: tuple[str, ...]) -> list[tuple[str, str, Account]]:
-        crossed = [
-            (a, b, self._hops[a, b].account) for a, b in pairwise(path) if (a, b) in self._hops
-        ]
-        if self._substrate.wires:
-            ports = (path[0], "outgoing bandwidth"), (path[-1], "incoming bandwidth")
-            crossed += [(port[0], port[1], port) for port in ports if port in self.limits]
-        return crossed
+    def _crossed(self, path: tuple[str, ...]) -> Iterable[Hop]:
+        crossed = filter(None, map(self._hops.get, pairwise(path)))
+        if not self._substrate.wires:
+            return crossed
+        ports = (path[0], "outgoing bandwidth"), (path[-1], "incoming bandwidth")
+        return [*crossed, *(Hop(port) for port in ports if port in self.limits)]
 
     def check(self, placement: Placement, met: list[tuple[Instance, Workload, float]]) -> None:
         spec = placement.chain.spec
@@ -82,7 +84,7 @@ class Fabric:
                 or where.setdefault(target, path[-1]) != path[-1]
             ):
                 raise Violation(f"the path {list(path)} does not join {source} and {target}")
-            if len(path) > 1 and not all(hop in self._hops for hop in pairwise(path)):
+            if len(path) > 1 and not all(map(self._hops.get, pairwise(path))):
                 raise Violation(f"the network has no path {list(path)}")
             if multicast and not self._substrate.multicast:
                 raise Violation("the network has no multicast")

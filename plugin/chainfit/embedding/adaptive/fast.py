@@ -1,6 +1,6 @@
 """The fast search, which places a new chain on a network of racks in about a millisecond.
 
-It draws assignments from the dynamic program and from bin packing, the best and quickest first, and
+It draws assignments from the segment search and from bin packing, the best and quickest first, and
 takes the first that keeps the rules on paths. Those rules play no other part, so a limit that does
 not bind changes no decision. If none keeps them, it tries once more for the shortest paths.
 """
@@ -15,6 +15,7 @@ from chainfit.embedding.adaptive.segments import Segments
 from chainfit.embedding.embedding import Embedding
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU
+from chainfit.rules import capacity
 from chainfit.shaping.layers import may_run_in_parallel
 from chainfit.shaping.traffic import Composition, serial
 
@@ -31,8 +32,8 @@ def suits(request: Request) -> bool:
     """Whether the fast search sees every choice that there is to make for this chain."""
     spec = request.chain.spec
     ledger = request.ledger
-    workloads = filter(None, (*spec.functions, spec.balancer)) if ledger.platform.rentals else ()
-    may_rent = any(workload.image in ledger.substrate.offers_of for workload in workloads)
+    offers = ledger.substrate.offers_of if ledger.platform.rentals else {}
+    may_rent = offers and any(w and w.image in offers for w in (*spec.functions, spec.balancer))
     may_branch = ledger.platform.layers and may_run_in_parallel(spec)
     return ledger.network.is_tree and not (request.previous or may_rent or may_branch)
 
@@ -75,14 +76,12 @@ def _assignments(request: Request, composition: Composition) -> Iterator[Assignm
 
 def _best_first(problem: Problem) -> Iterator[Assignment]:
     """Each later one takes longer to find."""
-    request = problem.request
-    needed = sum(stage.cpu for stage in problem.stages if not stage.function.shared)
-    if needed > request.ledger.free(CPU).clip(min=0).sum(where=request.hosts):
-        return
     segments = Segments(problem)
     packer = None
     whole = segments.search(split=False)
     if whole is None:
+        if _lacks_cpu(problem):
+            return
         packer = Packer(problem, ports=True)
         whole = improved(packer.run(split=False))
     if whole and whole.traffic()[0] <= CROSSINGS_TOLERATED * problem.peak:
@@ -96,10 +95,16 @@ def _best_first(problem: Problem) -> Iterator[Assignment]:
     if packer and (tight := improved(packer.run(split=True))):
         yield tight
     # A host whose port is nearly full can still take a piece of a function, or a whole chain.
-    if packer is None or (problem.connected != request.hosts).any():
+    if packer is None or (problem.connected != problem.request.hosts).any():
         packer = Packer(problem, ports=False)
         packed = packer.run(split=False) or packer.run(split=True)
         yield from filter(None, [improved(packed, ports=False)])
+
+
+def _lacks_cpu(problem: Problem) -> bool:
+    request = problem.request
+    needed = sum(stage.cpu for stage in problem.stages if not stage.function.shared)
+    return needed > capacity.free_in_all(request.ledger, CPU, request.hosts)
 
 
 def _splitting_pays(whole: Assignment, split: Assignment) -> bool:

@@ -6,7 +6,8 @@ segments × hosts × resources. On a large cluster only a few promising racks ar
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from functools import reduce
+from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ from chainfit.rules.spread import Group
 MAX_RACKS = 10
 MAX_HOSTS = 256
 """The racks and hosts that are compared. They bound the time on clusters of any size."""
+_SEGMENTS_AT_ONCE = 256
+"""Those that are scored in one step, which bounds the memory for a very long chain."""
 
 Hosts = NDArray[np.intp]
 
@@ -48,30 +51,30 @@ class FreeCapacity:
         self._hosts = hosts = _shortlist(problem, items, smallest)
         self.hosts: list[int] = hosts.tolist()
         self.cpu: list[float] = ledger.free(CPU)[hosts].tolist()
-        bounds = [0, *np.bincount(ledger.rack_of[hosts]).cumsum().tolist()]
+        bounds = accumulate(np.bincount(ledger.rack_of[hosts]).tolist(), initial=0)
         self.racks = [(first, end) for first, end in pairwise(bounds) if first < end]
         """The range of positions of each rack."""
         self.rows: list[range] = []
         """For each item, the rows of the segments that start with it, shortest first."""
         self._costs = self._score(hosts)
-        self._listed: dict[int, list[float]] = {}
         self._for_pieces: dict[tuple[int, int], tuple[list[int], list[float]]] = {}
         firsts = [first for first, _ in self.racks]
         least = np.minimum.reduceat(self._costs, firsts, axis=1) if firsts else self._costs
-        self.least: list[list[float]] = least.T.tolist()
-        """By rack and row, the cost on the cheapest host. Infinite if none has room."""
+        self.least: list[list[float]] = least.tolist()
+        """By row and rack, the cost on the cheapest host. Infinite if none has room."""
 
     def cheapest(self, row: int, rack: int, taken: Sequence[int]) -> tuple[float, int]:
         """The cost and position of the cheapest host for a segment, among those not taken."""
-        if row not in self._listed:
-            self._listed[row] = self._costs[row].tolist()
-        costs = self._listed[row]
         first, end = self.racks[rack]
-        position = costs.index(self.least[rack][row], first, end)
-        if position not in taken:
-            return costs[position], position
-        others = [(costs[p], p) for p in range(first, end) if p not in taken]
-        return min(others, default=(math.inf, position))
+        least = self.least[row][rack]
+        if least == math.inf:
+            return least, first
+        costs = self._costs[row, first:end].tolist()
+        for position in taken:
+            if first <= position < end:
+                costs[position - first] = math.inf
+        least = min(costs)
+        return least, first + costs.index(least)
 
     def for_pieces(self, item: int, count: int, size: Resources) -> tuple[list[int], list[float]]:
         """By position, how many pieces of a split item a host can take, and what each costs."""
@@ -110,26 +113,37 @@ class FreeCapacity:
         return starts, ends
 
     def _score(self, hosts: Hosts) -> Vector:
-        """By segment and host. What a segment takes is a difference of running totals."""
+        """By segment and host."""
         ledger = self._problem.request.ledger
-        fragmentation = self._problem.fragmentation
-        starts, ends = map(np.array, self._segments(), (np.intp, np.intp))
         needs = [ledger.with_slot(item.stage.size) for item in self._items]
-        measured = fragmentation.resources
-        resources = [*measured, *sorted({r for need in needs for r in need}.difference(measured))]
-        free = np.array([ledger.free(resource)[hosts] for resource in resources]).clip(0, LARGEST)
-        taken = self._takes(needs, resources).cumsum(axis=1)
-        left = free[:, None, :] - (taken[:, ends] - taken[:, starts])
+        resources = list(dict.fromkeys(chain(self._problem.fragmentation.resources, *needs)))
+        free = np.array([ledger.free(resource)[hosts] for resource in resources])
+        free = np.minimum(np.maximum(free, 0.0), LARGEST)
+        totals = self._takes(needs, resources).cumsum(axis=1)
+        starts, ends = (np.array(indexes, np.intp) for indexes in self._segments())
+        costs = np.empty((len(starts), len(hosts)))
+        for first in range(0, len(costs), _SEGMENTS_AT_ONCE):
+            rows = slice(first, first + _SEGMENTS_AT_ONCE)
+            costs[rows] = self._score_segments(starts[rows], ends[rows], free, totals)
+        return costs
 
-        fits = left.min(axis=0) >= 0
+    def _score_segments(
+        self, starts: NDArray[np.intp], ends: NDArray[np.intp], free: Vector, totals: Vector
+    ) -> Vector:
+        """What a segment takes is the difference of the running `totals` at its ends."""
+        fragmentation = self._problem.fragmentation
+        left = free[:, None] - (totals.take(ends, axis=1) - totals.take(starts, axis=1))
+        too_small = reduce(np.minimum, left) < 0
         costs = fragmentation.of_each_cpu(left[0])
         for i, item in enumerate(self._items):
             if item.costs is not None:
-                costs[(starts <= i) & (i < ends)] += item.costs[hosts]
+                costs[(starts <= i) & (i < ends)] += item.costs[self._hosts]
         if fragmentation.counts_slots:
-            costs += fragmentation.worth_of_slots(free[: len(measured)])
-            costs[fits] -= fragmentation.worth_of_slots(left[: len(measured), fits])
-        return np.where(fits, costs, np.inf)
+            measured = len(fragmentation.resources)
+            costs += fragmentation.worth_of_slots(free[:measured])
+            costs[~too_small] -= fragmentation.worth_of_slots(left[:measured, ~too_small])
+        costs[too_small] = np.inf
+        return costs
 
     def _takes(self, needs: list[Resources], resources: list[str]) -> Vector:
         """By resource, item (after a leading zero) and host. One host stands for all if it can."""
@@ -152,7 +166,7 @@ def _shortlist(problem: Problem, items: Sequence[Item], smallest: int) -> Hosts:
         if item.joinable:
             joinable = list(item.joinable)
             usable[joinable] = problem.connected[joinable]
-    hosts = np.flatnonzero(usable)
+    (hosts,) = usable.nonzero()
     if ledger.rack_count > MAX_RACKS or len(hosts) > MAX_HOSTS:
         wanted = _best_for_each(problem, items, usable)
         if ledger.rack_count > MAX_RACKS:

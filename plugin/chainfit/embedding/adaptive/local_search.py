@@ -1,13 +1,12 @@
 """Moves and swaps the instances of an assignment for as long as that lowers its cost.
 
 The algorithm is first-improvement local search. It repairs what the other parts cannot see: bin
-packing ignores traffic, and the dynamic program does not know how a split function is wired. A pass
+packing ignores traffic, and the segment search does not know how a split function is wired. A pass
 tries a few hosts for each instance and every pair of instances, so its cost is quadratic in those.
 """
 
 from collections.abc import Iterable, Iterator
 from itertools import combinations, islice
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,12 +26,8 @@ MAX_PASSES = 4
 HOSTS_TRIED = 4
 """For each instance, in each rack where it has a neighbour."""
 
-
-class _Change(NamedTuple):
-    node: int
-    host: int
-    swapped: int | None = None
-    """The node that leaves `host` and takes the first one's place."""
+_Change = tuple[int, int, int | None]
+"""A node, its new host, and for a swap the node that leaves that host to take the first's place."""
 
 
 def improved(assignment: Assignment | None, ports: bool = True) -> Assignment | None:
@@ -75,6 +70,8 @@ class _LocalSearch:
         self._rack_members: dict[int, list[int]] = {}
         self._own_costs: dict[int, Vector | None] = {}
         self._slot_worth: dict[tuple[int, ...], float] = {}
+        self._tried: set[_Change] = set()
+        """The changes that have failed since the last one was made, and would fail again."""
 
     def changes(self) -> Iterator[_Change]:
         """Those for which there is CPU, each judged on the places that the earlier ones left."""
@@ -84,10 +81,10 @@ class _LocalSearch:
         for node in self._movable:
             for host in self._targets(node):
                 if host != places[node] and cpu[node] <= left[host]:
-                    yield _Change(node, host)
+                    yield node, host, None
         for a, b in combinations(self._movable, 2):
             if places[a] != places[b] and -left[places[a]] <= cpu[a] - cpu[b] <= left[places[b]]:
-                yield _Change(a, places[b], b)
+                yield a, places[b], b
 
     def _targets(self, node: int) -> list[int]:
         """The neighbours' hosts, and some others in their racks."""
@@ -123,30 +120,38 @@ class _LocalSearch:
         costs = self._own_costs[node]
         return 0 if costs is None else float(costs[host])
 
-    def _traffic(self, node: int, host: int, swapped: int | None) -> int:
-        """Traffic cost of `node` on `host`. The edge to `swapped` is left out: a swap keeps it."""
+    def _traffic_saved(self, node: int, host: int, swapped: int | None) -> int:
+        """If `node` goes to `host`. The edge to `swapped` is left out: a swap keeps it."""
         places = self.places
         rack = self._rack
-        total = 0
+        source = places[node]
+        saved = 0
         for other, bps in self._neighbours[node]:
-            if (there := places[other]) != host and other != swapped:
-                total += bps if rack[there] == rack[host] else BETWEEN_RACKS * bps
-        return total
+            if other != swapped:
+                if (there := places[other]) != source:
+                    saved += bps if rack[there] == rack[source] else BETWEEN_RACKS * bps
+                if there != host:
+                    saved -= bps if rack[there] == rack[host] else BETWEEN_RACKS * bps
+        return saved
 
     def try_change(self, change: _Change) -> bool:
         """Makes the change if it lowers the cost and keeps every rule."""
+        if change in self._tried:
+            return False
+        self._tried.add(change)
         node, target, swapped = change
         left = self._left
         waste = self._fragmentation.of_cpu
         source = self.places[node]
         cpu = self._cpu[node]
-        saved = self._traffic(node, source, swapped) - self._traffic(node, target, swapped)
+        saved = self._traffic_saved(node, target, swapped)
         if swapped is not None:
             cpu -= self._cpu[swapped]
-            saved += self._traffic(swapped, target, node) - self._traffic(swapped, source, node)
+            saved += self._traffic_saved(swapped, source, node)
         gain = saved / self._bps_per_cost - 1e-9
-        gain += waste(left[source]) - waste(left[source] + cpu)
-        gain += waste(left[target]) - waste(left[target] - cpu)
+        if cpu:
+            gain += waste(left[source]) - waste(left[source] + cpu)
+            gain += waste(left[target]) - waste(left[target] - cpu)
         # Where only CPU and traffic count, this settles most changes before any array is touched.
         if gain <= 0 and not self._fragmentation.counts_slots:
             return False
@@ -161,6 +166,7 @@ class _LocalSearch:
         if gain <= 0:
             return False
         self.places[:] = after
+        self._tried.clear()
         left[source] += cpu
         left[target] -= cpu
         return True

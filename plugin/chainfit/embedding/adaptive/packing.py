@@ -1,7 +1,7 @@
 """Bin packing for when room is short: which functions to split, and which fragments they fill.
 
 The algorithm is a depth-first search in best-fit order: the most constrained function first, and
-each instance on the tightest host. Unlike the dynamic program it backtracks, so it finds a packing
+each instance on the tightest host. Unlike the segment search it backtracks, so it finds a packing
 wherever one exists and its steps suffice. It is exponential at worst, and therefore bounded by a
 count of steps. It ignores traffic, which the local search then lowers.
 """
@@ -233,7 +233,7 @@ class Packer:
             bins = [b for b in bins if occupancy.get(domains[b], 0) < group.most]
             most = min(most, group.most)
         if ledger.largest:
-            allowed = capacity.allowing_size(ledger, size)
+            allowed = capacity.allowing_size(ledger, size, self._usable)
             bins = [b for b in bins if allowed[self._hosts[b]]]
         needs = [(self._room(r), amount) for r, amount in ledger.with_slot(size).items() if amount]
         holds = dict.fromkeys(bins, most)

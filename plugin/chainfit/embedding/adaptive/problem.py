@@ -57,8 +57,11 @@ class Problem:
         self.usual_traffic = request.ledger.usual_bandwidth or self.peak or 1
         self.shortest_paths = False
         """Whether traffic outweighs all fragmentation, however light it is."""
+        self.fragmentation = Fragmentation(request.ledger, [stage.size for stage in stages])
+        self.connected = self._connected()
+        """The hosts that the traffic of any one instance could both enter and leave."""
         self._released = request.hosts & request.ledger.released
-        self._may_wake = bool(self._released.any())
+        self._may_wake = np.count_nonzero(self._released) > 0
 
     @classmethod
     def of(cls, request: Request, composition: Composition) -> "Problem | None":
@@ -78,21 +81,15 @@ class Problem:
                 return None
         return cls(request, composition, stages)
 
-    @cached_property
-    def fragmentation(self) -> Fragmentation:
-        return Fragmentation(self.request.ledger, [stage.size for stage in self.stages])
-
-    @cached_property
-    def connected(self) -> Mask:
-        """The hosts that the traffic of any one instance could both enter and leave."""
+    def _connected(self) -> Mask:
         replies = self.request.chain.spec.return_bandwidth
         flows = [max(stage.inbound, replies) / stage.counts[0] for stage in self.stages]
         return self.hosts_with_ports_for(max(flows))
 
     def hosts_with_ports_for(self, bps: float) -> Mask:
         request = self.request
-        ports = request.ledger.network.free[: 2 * len(request.hosts)]
-        connected: Mask = request.hosts & (np.minimum(ports[::2], ports[1::2]) >= bps)
+        ample = request.ledger.network.free[: 2 * len(request.hosts)] >= bps
+        connected: Mask = request.hosts & ample[::2] & ample[1::2]
         return connected
 
     def host_costs(self, workload: Workload, size: Resources) -> Vector | None:
@@ -104,8 +101,8 @@ class Problem:
         eligible = request.hosts_for(workload)
         if request.ledger.partitioned:
             eligible = capacity.hosts_with_room(request.ledger, size, eligible)
-        elif request.ledger.largest:
-            eligible = eligible & capacity.allowing_size(request.ledger, size)
+        else:
+            eligible = capacity.allowing_size(request.ledger, size, eligible)
         if eligible is request.hosts and not (self._may_wake or self.fragmentation.counts_slots):
             return None
         costs = self.fragmentation.lasting_costs(size) + WAKING * self._released

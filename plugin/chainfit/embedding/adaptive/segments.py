@@ -1,14 +1,19 @@
 """Cuts a chain into segments of neighbouring functions, and gives each segment one host.
 
-The algorithm is dynamic programming along the chain. For each prefix of the chain and each rack it
-keeps the cheapest way to place that prefix and end in that rack. It suits racks because traffic
-costs the same between any two hosts of one rack, and the same between any two racks. It takes
-segments × racks steps. It can miss a placement, since it gives no host two segments.
+The algorithm is A* search along the chain. A state is a placed prefix of the chain and the rack in
+which it goes on. That suits racks because traffic costs the same between any two hosts of one rack,
+and the same between any two racks. The estimate of the rest comes from dynamic programming, with
+every segment on the best host of its rack even if another has taken that host. It is seldom wrong,
+so few states are visited: at worst all, for segments × racks steps. The search can miss a
+placement, since it gives no host two segments.
 """
 
 import math
 from bisect import bisect_left
-from typing import NamedTuple
+from collections.abc import Iterator
+from heapq import heappop, heappush
+from itertools import chain
+from operator import add
 
 import numpy as np
 
@@ -33,47 +38,42 @@ LICENCE = 1e4
 """Saved as well if a new instance would need a licence, since money outweighs traffic."""
 
 
-class _Way(NamedTuple):
-    """A placed prefix of the chain."""
+_ANY_RACK = -1
+"""Where a chain goes on that has paid for a change of rack. It indexes the last estimate."""
+_PREFERRING_LONGER = 1 + 1e-9
+"""A factor on estimates. Like hosts give many equal prefixes, of which the longest goes first."""
 
-    cost: float
-    taken: tuple[int, ...]
-    """The positions of the hosts that it uses."""
-    positions: tuple[tuple[int, ...], ...]
-    """For each item the position of its host, or of several hosts if it is split."""
-
-
-_START = _Way(0, (), ())
+_Hosts = tuple[int, ...]
+"""Positions, as `FreeCapacity` numbers the hosts."""
+_Prefix = tuple[_Hosts, ...]
+"""For each item that is placed its host, or several hosts if it is split."""
 
 
 class Segments:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._items = items = _items(problem)
-        smallest = min(stage.cpu // stage.counts[-1] for stage in problem.stages)
+        smallest = min([stage.cpu // stage.counts[-1] for stage in problem.stages])
         self._free = free = FreeCapacity(problem, items, smallest)
+        self._rack_cpu = [sum(free.cpu[first:end]) for first, end in free.racks]
         largest = max(problem.request.ledger.largest_cpu, 1)
-        self._entering = [
-            ROOMY_RACK * min(sum(free.cpu[first:end]) / largest, MOST_ROOM)
-            for first, end in free.racks
-        ]
-        self._rack_rivals = _rack_rivals(items)
+        self._entering = [ROOMY_RACK * min(cpu / largest, MOST_ROOM) for cpu in self._rack_cpu]
+        self._traffic = [0, *[problem.weight(item.stage.inbound) for item in items[1:]], 0]
+        """The weight of the flow at a cut before each item. The chain's ends are no cuts."""
+        self._rack_rivals = _rack_rivals(items) if problem.request.spread.applies else {}
+        self._pieces: dict[int, list[tuple[int, Resources]]] = {}
 
     def search(self, split: bool) -> Assignment | None:
         """With `split`, a function that no host of a rack can hold may be divided among several.
 
         Whether the links have room is the caller's to check.
         """
-        items = self._items
-        ways: list[dict[int, _Way]] = [{} for _ in range(len(items) + 1)]
-        for start in range(len(items)):
-            if not start or ways[start]:
-                self._extend(ways, start, split)
-        if not ways[-1]:
+        placed = self._cheapest(split) if self._free.racks else None
+        if placed is None:
             return None
         hosts: dict[str, list[int]] = {}
         joined = {}
-        for item, positions in zip(items, min(ways[-1].values()).positions, strict=True):
+        for item, positions in zip(self._items, placed, strict=True):
             name = item.stage.function.name
             chosen = [self._free.hosts[position] for position in positions]
             hosts.setdefault(name, []).extend(chosen)
@@ -81,90 +81,120 @@ class Segments:
                 joined[name] = item.joinable[chosen[0]]
         return completed(self._problem, hosts, joined)
 
-    def _extend(self, ways: list[dict[int, _Way]], start: int, split: bool) -> None:
-        """Adds, in each rack, every segment that begins with the item `start`."""
+    def _cheapest(self, split: bool) -> _Prefix | None:
+        estimates = self._estimates(split)
+        queue: list[tuple[float, int, float, _Prefix]] = [(0, _ANY_RACK, 0, ())]
+        visited = set()
+        while queue:
+            _, rack, cost, placed = heappop(queue)
+            start = len(placed)
+            if start == len(self._items):
+                return placed
+            if (start, rack) in visited or self._meets_rival(placed, start, rack):
+                continue
+            # Where racks are ruled out, a dearer prefix may enter one that the cheapest may not.
+            if rack != _ANY_RACK or not self._rack_rivals:
+                visited.add((start, rack))
+            for onward, step, longer in self._steps(placed, rack, split):
+                if (rest := estimates[len(longer)][onward]) < math.inf:
+                    total = cost + step + rest * _PREFERRING_LONGER
+                    heappush(queue, (total, onward, cost + step, longer))
+        return None
+
+    def _steps(self, placed: _Prefix, rack: int, split: bool) -> list[tuple[int, float, _Prefix]]:
+        """The ways on from a state: each with its rack, its cost, and what is placed after it."""
+        if rack == _ANY_RACK:
+            return [(entered, cost, placed) for entered, cost in enumerate(self._entering)]
+        steps = []
+        for cost, longer in self._with_next_segment(placed, rack, split):
+            cost += CUT * self._traffic[len(placed)]
+            steps.append((rack, cost, longer))
+            steps.append((_ANY_RACK, cost + CROSSING * self._traffic[len(longer)], longer))
+        return steps
+
+    def _estimates(self, split: bool) -> list[list[float]]:
+        """By item and rack, the least that the chain costs from a segment that begins there."""
         free = self._free
-        stage = self._items[start].stage
-        traffic = self._problem.weight(stage.inbound) if start else 0
-        arrived = ways[start]
-        cheapest = min(arrived.values(), default=_START)
-        pieces = None
-        for rack, entering in enumerate(self._entering):
-            way = arrived.get(rack)
-            cost = cheapest.cost + CROSSING * traffic + entering
-            if self._rack_rivals:
-                way, cost = self._way_without_rivals(arrived, start, rack, traffic)
-                if way is None:
-                    continue
-            elif way and way.cost <= cost:
-                cost = way.cost
-            else:
-                way = cheapest
-            cost += CUT * traffic
-            least = free.least[rack]
-            fits_whole = False
-            for end, row in enumerate(free.rows[start], start + 1):
-                if least[row] == math.inf:
-                    break
-                rival = ways[end].get(rack)
-                if rival and (fits_whole or not split) and rival.cost <= cost + least[row]:
-                    continue
-                own, position = free.cheapest(row, rack, way.taken)
-                if own == math.inf or (self._rack_rivals and self._meets_rival(way, end - 1, rack)):
-                    break
-                fits_whole = True
-                if rival is None or cost + own < rival.cost:
-                    positions = way.positions + ((position,),) * (end - start)
-                    ways[end][rack] = _Way(cost + own, (*way.taken, position), positions)
-            if split and not fits_whole:
-                pieces = self._pieces(stage) if pieces is None else pieces
-                own, chosen = self._cheapest_split(start, rack, pieces, way.taken)
-                rival = ways[start + 1].get(rack)
-                if chosen and (rival is None or cost + own < rival.cost):
-                    positions = (*way.positions, chosen)
-                    ways[start + 1][rack] = _Way(cost + own, way.taken + chosen, positions)
+        nowhere = [math.inf] * len(free.racks)
+        estimates = [[0.0] * (len(nowhere) + 1)] * (len(self._items) + 1)
+        # The same where the rack is that of the segment before, which the chain may leave.
+        onward = list(estimates)
+        for start in reversed(range(len(self._items))):
+            lengths = [free.least[row] for row in free.rows[start]] or [nowhere]
+            stage = self._items[start].stage
+            if split and len(stage.counts) > 1:
+                lengths[0] = [
+                    whole if whole < math.inf else self._least_if_split(stage, rack)
+                    for rack, whole in enumerate(lengths[0])
+                ]
+            within = nowhere
+            cut = CUT * self._traffic[start]
+            for end, costs in enumerate(lengths, start + 1):
+                within = [
+                    total if (total := cut + cost + rest) < best else best
+                    for cost, rest, best in zip(costs, onward[end], within, strict=False)
+                ]
+            anywhere = min(map(add, within, self._entering))
+            estimates[start] = [*within, anywhere]
+            crossing = CROSSING * self._traffic[start] + anywhere
+            onward[start] = [total if total < crossing else crossing for total in within]
+        return estimates
 
-    def _way_without_rivals(
-        self, arrived: dict[int, _Way], start: int, rack: int, traffic: float
-    ) -> tuple[_Way | None, float]:
-        """The cheapest way into a rack that has put nothing there from which the item must part."""
-        crossing = CROSSING * traffic + self._entering[rack]
-        options = [
-            (way.cost + (0 if last == rack else crossing), way)
-            for last, way in (arrived or {-1: _START}).items()
-        ]
-        for cost, way in sorted(options):
-            if not self._meets_rival(way, start, rack):
-                return way, cost
-        return None, math.inf
+    def _least_if_split(self, stage: Stage, rack: int) -> float:
+        """No piece is larger than what the emptiest host of the rack has free."""
+        emptiest = self._free.cpu[self._free.racks[rack][1] - 1]
+        if stage.cpu > min(self._rack_cpu[rack], emptiest * stage.counts[-1]):
+            return math.inf
+        return INSTANCE * max(math.ceil(stage.cpu / max(emptiest, 1)) - 1, 1)
 
-    def _meets_rival(self, way: _Way, item: int, rack: int) -> bool:
+    def _with_next_segment(
+        self, placed: _Prefix, rack: int, split: bool
+    ) -> Iterator[tuple[float, _Prefix]]:
+        """Each segment that can follow, on the cheapest host that is left in the rack."""
+        free = self._free
+        start = len(placed)
+        taken = tuple(chain.from_iterable(placed))
+        fits_whole = False
+        for end, row in enumerate(free.rows[start], start + 1):
+            cost, position = free.cheapest(row, rack, taken)
+            if cost == math.inf or self._meets_rival(placed, end - 1, rack):
+                break
+            fits_whole = True
+            yield cost, placed + ((position,),) * (end - start)
+        if split and not fits_whole:
+            cost, chosen = self._cheapest_split(start, rack, taken)
+            if chosen:
+                yield cost, (*placed, chosen)
+
+    def _meets_rival(self, placed: _Prefix, item: int, rack: int) -> bool:
+        """Whether the rack already holds as many as it may of a group that the item is in."""
+        if item not in self._rack_rivals or rack == _ANY_RACK:
+            return False
         first, end = self._free.racks[rack]
-        placed = way.positions
         return any(
             sum(first <= placed[i][0] < end for i in earlier if i < len(placed)) >= most
-            for most, earlier in self._rack_rivals.get(item, ())
+            for most, earlier in self._rack_rivals[item]
         )
 
-    def _pieces(self, stage: Stage) -> list[tuple[int, Resources]]:
+    def _pieces_of(self, item: int) -> list[tuple[int, Resources]]:
         """The counts that a single instance may be split into, each with the size of a piece."""
-        groups = self._problem.request.spread.groups_of(stage.function.name)
-        if stage.counts[0] > 1 or any(group.domain == "rack" for group in groups):
-            return []
-        shaper = self._problem.request.shaper
-        sizes = [(n, shaper.size(stage.function, stage.cpu, n)) for n in stage.counts[1:]]
-        return [(count, size) for count, size in sizes if size]
+        if item not in self._pieces:
+            stage, groups, _, _ = self._items[item]
+            is_fixed = stage.counts[0] > 1 or any(group.domain == "rack" for group in groups)
+            size_at = self._problem.request.shaper.size
+            counts = () if is_fixed else stage.counts[1:]
+            sizes = [(n, size_at(stage.function, stage.cpu, n)) for n in counts]
+            self._pieces[item] = [(count, size) for count, size in sizes if size]
+        return self._pieces[item]
 
-    def _cheapest_split(
-        self, start: int, rack: int, pieces: list[tuple[int, Resources]], taken: tuple[int, ...]
-    ) -> tuple[float, tuple[int, ...]]:
+    def _cheapest_split(self, start: int, rack: int, taken: _Hosts) -> tuple[float, _Hosts]:
         """Of the lowest few counts that fit the rack, the cost and positions of the cheapest."""
         free = self._free
         cpu = free.cpu
         first, end = free.racks[rack]
         waste = self._problem.fragmentation.of_cpu
         options = []
-        for count, size in pieces:
+        for count, size in self._pieces_of(start):
             piece = size[CPU] or 1
             smallest = bisect_left(cpu, piece, first, end)
             if sum(cpu[smallest:end]) < count * piece:

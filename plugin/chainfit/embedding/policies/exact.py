@@ -7,7 +7,7 @@ bounded by the clock and by the size of the program, and says when it has no pro
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from ortools.sat.python import cp_model
@@ -42,7 +42,8 @@ class Exact(Policy):
         self._fit_alone: set[ChainKey] = set()
         """The chains that the batch leaves out only for the sake of others."""
 
-    def prepare(self, requests: Sequence[Request]) -> None:
+    def prepare(self, requests: Iterable[Request]) -> None:
+        requests = list(requests)
         self._fit_alone = set()
         self._batch = batch = _Batch(requests) if len(requests) > 1 else None
         if batch and len(batch.choices) < batch.size:
@@ -207,4 +208,4 @@ class _Batch:
 
 
 def _terms(request: Request) -> tuple[object, ...]:
-    return request.chain, request.replicas, request.spare, request.undemanding
+    return request.chain, request.replicas, request.spare, request.despite_soft_taints

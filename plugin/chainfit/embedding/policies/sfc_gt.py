@@ -43,7 +43,7 @@ def _fewest_a_host_could_hold(request: Request, function: Function, cpu: int) ->
         each = request.shaper.size(function, cpu, count)
         if each is None:
             continue
-        allowed = hosts & capacity.allowing_size(ledger, each)
+        allowed = capacity.allowing_size(ledger, each, hosts)
         if (allowed & (ledger.capacity(CPU) >= each[CPU])).any():
             return count
     return function.most_instances
