@@ -32,6 +32,7 @@ def on_first_function(**fields):
 RULES = {
     "plain": on_chain(),
     "idle-hops": on_chain(maxHops=1000),
+    "eight-hops": on_chain(maxHops=8),
     "idle-delay": on_chain(maxDelay="1s"),
     "ends-at-racks": end_points([f"rack-{i}" for i in range(10)]),
     "ends-at-hosts": end_points([f"host-{i:05}" for i in range(200)]),

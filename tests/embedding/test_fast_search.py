@@ -8,6 +8,7 @@ import pytest
 
 from chainfit.cluster.ledger import Ledger
 from chainfit.embedding.adaptive import policy
+from chainfit.embedding.adaptive.beam import Beam
 from chainfit.embedding.request import Request
 from chainfit.simulation.engine import simulate
 from chainfit.simulation.trace import Arrival
@@ -84,6 +85,32 @@ def test_a_limit_that_binds_is_kept(no_beam):
     functions = function("a", 2), function("b", 2)
     assert decide(cluster(*hosts), chain("c", *functions)).figures.hops == 2
     assert decide(cluster(*hosts), chain("c", *functions, maxHops=0)).figures.hops == 0
+
+
+def test_a_chain_is_split_into_lanes_where_that_keeps_its_hops(no_beam):
+    functions = [function(name, 4, maxInstances=4) for name in "abcd"]
+    wanted = chain("c", *functions, balancer=BALANCER, maxHops=2)
+    decision = decide(cluster(*racks(2, 6, cpu="4100m")), wanted)
+    assert decision.figures.hops == 2
+    assert set(counts(decision.placement).values()) == {4}
+
+
+def test_for_fewer_hops_a_change_of_rack_beats_many_changes_of_host(no_beam):
+    roomy = [host(f"r{rack}-0", 6, rack=f"r{rack}") for rack in (1, 2)]
+    snapshot = cluster(*racks(1, 6, cpu=2), *roomy)
+    functions = [function(f"f{i}", 2) for i in range(6)]
+    assert decide(snapshot, chain("c", *functions)).figures.hops == 10
+    assert decide(snapshot, chain("c", *functions, maxHops=4)).figures.hops == 4
+
+
+def test_a_limit_that_cannot_be_kept_on_many_racks_costs_one_beam(monkeypatch):
+    searches = []
+    search = Beam.search
+    monkeypatch.setattr(Beam, "search", lambda *given: searches.append(1) or search(*given))
+    ledger = Ledger(cluster(*racks(10, 10, cpu=2)))
+    wanted = chain("c", *(function(f"f{i}", 3, maxInstances=3) for i in range(4)), maxHops=1)
+    assert policy.Adaptive().embed(Request(wanted, ledger, settings(), ledger.open)) is None
+    assert len(searches) == 1
 
 
 @pytest.mark.parametrize("end", ["ingress", "egress"])

@@ -76,10 +76,15 @@ def finer_counts(request: Request, least: dict[str, int]) -> Iterator[dict[str, 
 def even_counts(request: Request, least: dict[str, int]) -> Iterator[dict[str, int]]:
     """All functions split alike, ever finer, which also spares balancers."""
     most = {f.name: f.most_instances for f in request.chain.spec.functions}
-    finest = max(most.values())
-    levels = (2, 3, 4, 6, 8, 16, 32, _fewest_for_the_ports(request), finest)
-    for level in sorted({min(n, finest) for n in levels}):
+    for level in even_levels(request):
         yield {name: min(max(level, count), most[name]) for name, count in least.items()}
+
+
+def even_levels(request: Request) -> list[int]:
+    """The counts above one that are worth trying for all functions at once, rising."""
+    finest = max(function.most_instances for function in request.chain.spec.functions)
+    levels = (2, 3, 4, 6, 8, 16, 32, _fewest_for_the_ports(request), finest)
+    return sorted({min(n, finest) for n in levels} - {1})
 
 
 def _fewest_for_the_ports(request: Request) -> int:

@@ -2,7 +2,8 @@
 
 It draws assignments from the segment search and from bin packing, the best and quickest first, and
 takes the first that keeps the rules on paths. Those rules play no other part, so a limit that does
-not bind changes no decision. If none keeps them, it tries once more for the shortest paths.
+not bind changes no decision. If none keeps them, it searches again for the shortest paths, and
+then with the functions split ever finer.
 """
 
 from collections.abc import Iterator
@@ -10,8 +11,9 @@ from collections.abc import Iterator
 from chainfit.embedding.adaptive.assignment import Assignment
 from chainfit.embedding.adaptive.local_search import improved
 from chainfit.embedding.adaptive.packing import Packer
-from chainfit.embedding.adaptive.problem import Problem
+from chainfit.embedding.adaptive.problem import Goal, Problem
 from chainfit.embedding.adaptive.segments import Segments
+from chainfit.embedding.counts import even_levels
 from chainfit.embedding.embedding import Embedding
 from chainfit.embedding.request import Request
 from chainfit.model.quantity import CPU
@@ -43,11 +45,13 @@ class FastSearch:
         self._request = request
         self.hosts_have_room = False
         """After a search that failed: whether the hosts, each as a whole, had room."""
+        self.limits_bind = False
+        """Whether `maxHops` or `maxDelay` alone has ruled out some assignment."""
 
     def run(self) -> Embedding | None:
         found = []
         for order in self._request.orders():
-            for assignment in _assignments(self._request, serial(order)):
+            for assignment in self._assignments(serial(order)):
                 self.hosts_have_room = True
                 embedding = assignment.embedding()
                 if assignment.fits_cells() and self._paths_serve(embedding):
@@ -58,20 +62,34 @@ class FastSearch:
         return found[0][1] if found else None
 
     def _paths_serve(self, embedding: Embedding) -> bool:
-        network = self._request.ledger.network
-        return network.has_room_for(embedding.links()) and embedding.keeps_limits(self._request)
+        if not self._request.ledger.network.has_room_for(embedding.links()):
+            return False
+        keeps_limits = embedding.keeps_limits(self._request)
+        self.limits_bind |= not keeps_limits
+        return keeps_limits
+
+    def _assignments(self, composition: Composition) -> Iterator[Assignment]:
+        """The caller asks for the next only if the paths so far were too long or too full."""
+        request = self._request
+        problem = Problem.of(request, composition)
+        last = None
+        for last in _best_first(problem) if problem else ():
+            yield last
+        if last:
+            yield from _by_segments(Problem.of(request, composition, "traffic"))
+        if last and self.limits_bind:
+            # Neighbours that are split alike form lanes, each of which needs fewer hosts.
+            spec = request.chain.spec
+            goal: Goal = "traffic" if spec.max_hops is None else "hops"
+            for lanes in [1] * (goal == "hops") + even_levels(request):
+                yield from _by_segments(Problem.of(request, composition, goal, lanes))
 
 
-def _assignments(request: Request, composition: Composition) -> Iterator[Assignment]:
-    problem = Problem.of(request, composition)
-    last = None
-    for last in _best_first(problem) if problem else ():
-        yield last
-    # The caller asks for more only if the paths of all those were too long or too full.
-    if last and (problem := Problem.of(request, composition)):
-        problem.shortest_paths = True
+def _by_segments(problem: Problem | None) -> Iterator[Assignment]:
+    if problem:
         segments = Segments(problem)
-        yield from filter(None, (segments.search(split) for split in (False, True)))
+        splits = (False, True) if problem.may_split else (False,)
+        yield from filter(None, map(segments.search, splits))
 
 
 def _best_first(problem: Problem) -> Iterator[Assignment]:

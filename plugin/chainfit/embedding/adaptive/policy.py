@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from chainfit.embedding.adaptive import fast, last_resort
 from chainfit.embedding.adaptive.racks import ends_are_cut_off
-from chainfit.embedding.adaptive.search import ShapeSearch
+from chainfit.embedding.adaptive.search import ShapeSearch, is_small
 from chainfit.embedding.embedding import Embedding
 from chainfit.embedding.policy import Policy
 from chainfit.embedding.request import Request
@@ -35,6 +35,8 @@ class Adaptive(Policy):
             may_join = any(function.shared for function in request.chain.spec.functions)
             if not (search.hosts_have_room or (may_join and request.ledger.pools)):
                 return None
+            if search.limits_bind and not (found or is_small(request.ledger.network)):
+                return ShapeSearch(request).run_once()
         found = ShapeSearch(request).run() or found or _in_other_orders(request)
         return found or (last_resort.solve(request) if self._has_last_resort else None)
 

@@ -5,7 +5,7 @@ All costs are in crossings: one is the traffic of the usual chain going from one
 
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,8 @@ OVERRIDING = 100.0
 WAKING = 1e6
 """The cost of using a released host, which outweighs any traffic and fragmentation."""
 
-_BY_DISTANCE = np.array([0, CUT, CUT + CROSSING])
+Goal = Literal["balance", "traffic", "hops"]
+"""What is minimised: traffic and fragmentation together, or one thing before all fragmentation."""
 
 
 class Stage(NamedTuple):
@@ -46,7 +47,9 @@ class Stage(NamedTuple):
 
 
 class Problem:
-    def __init__(self, request: Request, composition: Composition, stages: list[Stage]) -> None:
+    def __init__(
+        self, request: Request, composition: Composition, stages: list[Stage], goal: Goal
+    ) -> None:
         self.request = request
         self.composition = composition
         self.stages = stages
@@ -55,8 +58,9 @@ class Problem:
         self.peak = max(stage.inbound for stage in stages)
         """The most traffic that enters any function."""
         self.usual_traffic = request.ledger.usual_bandwidth or self.peak or 1
-        self.shortest_paths = False
-        """Whether traffic outweighs all fragmentation, however light it is."""
+        self._goal = goal
+        self.cut = CROSSING if goal == "hops" else CUT
+        """A change of host is two hops, and a change of rack two more."""
         self.fragmentation = Fragmentation(request.ledger, [stage.size for stage in stages])
         self.connected = self._connected()
         """The hosts that the traffic of any one instance could both enter and leave."""
@@ -64,22 +68,28 @@ class Problem:
         self._may_wake = np.count_nonzero(self._released) > 0
 
     @classmethod
-    def of(cls, request: Request, composition: Composition) -> "Problem | None":
-        """None if some function is too large for every size, however far it is split."""
+    def of(
+        cls, request: Request, composition: Composition, goal: Goal = "balance", lanes: int = 1
+    ) -> "Problem | None":
+        """None if some function is too large for every size, however far it is split.
+
+        Each function gets at least `lanes` instances, or as many as it may have.
+        """
         spec = request.chain.spec
         inbound = traffic_through(spec, composition).inbound
         stages = []
         for function in chain.from_iterable(composition):
             bps = inbound[function.name]
             cpu = function_cpu(spec, function, bps)
-            allowed = range(function.min_instances, function.most_instances + 1)
+            most = function.most_instances
+            allowed = range(max(function.min_instances, min(lanes, most)), most + 1)
             for count in allowed:
                 if size := request.shaper.size(function, cpu, count):
                     stages.append(Stage(function, cpu, bps, range(count, allowed.stop), size))
                     break
             else:
                 return None
-        return cls(request, composition, stages)
+        return cls(request, composition, stages, goal)
 
     def _connected(self) -> Mask:
         replies = self.request.chain.spec.return_bandwidth
@@ -110,7 +120,7 @@ class Problem:
 
     def weight(self, bps: float) -> float:
         """What a flow of this size counts as, against the usual chain's."""
-        if self.shortest_paths:
+        if self._goal != "balance":
             return OVERRIDING
         return min(max(bps / self.usual_traffic, LIGHTEST), HEAVIEST)
 
@@ -134,11 +144,12 @@ class Problem:
         flows = [(first, spec.ingress, self.weight(first.inbound))] if spec.ingress else []
         for egress, share in zip(spec.egress, spec.egress_shares(), strict=True):
             flows.append((last, egress, share * leaving))
+        by_distance = np.array([0, self.cut, self.cut + CROSSING])
         costs: dict[str, Vector] = {}
         for stage, point, weight in flows:
             distances = self.racks.distances(self.request.ledger.network.places(point.at))
             name = stage.function.name
-            costs[name] = weight * _BY_DISTANCE[distances] + costs.get(name, 0)
+            costs[name] = weight * by_distance[distances] + costs.get(name, 0)
         return costs
 
     @cached_property

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import NamedTuple
 
+from chainfit.cluster.network import Network
 from chainfit.cluster.routing import Router
 from chainfit.embedding import counts as counting
 from chainfit.embedding.adaptive.beam import Beam
@@ -38,6 +39,10 @@ MAX_STEPS = 100_000
 MAX_STEPS_IF_QUICK = 4_000
 SMALL_NETWORK = 64
 """The hosts and switches up to which a wide beam costs next to nothing."""
+
+
+def is_small(network: Network) -> bool:
+    return len(network.names) <= SMALL_NETWORK
 
 
 class Merit(NamedTuple):
@@ -69,7 +74,7 @@ class ShapeSearch:
         self._compositions = self._worth_trying()
         self._layered = any(len(stage) > 1 for way in self._compositions for stage in way)
         self._priced = self._scoring.per_money > 0
-        self._small = len(network.names) <= SMALL_NETWORK and not request.quick
+        self._small = is_small(network) and not request.quick
         self._thorough = self._small and self._priced
         self._steps_left = MAX_STEPS_IF_QUICK if request.quick else MAX_STEPS
         self._reserve = self._steps_left // 2
@@ -100,6 +105,17 @@ class ShapeSearch:
             self._try_harder(least)
         if self._best and not request.quick and (request.previous or self._thorough):
             self._refine(least, width)
+        return self._best.partial.embedding() if self._best else None
+
+    def run_once(self) -> Embedding | None:
+        """One narrow beam for each composition, with the most weight on hops and delay.
+
+        It is for a chain whose limits the fast search could not keep with any counts. More beams
+        then take hundreds of times as long, and on the datacenter workload place no further chain.
+        """
+        self._routers = self._routers[-1:]
+        for way in self._compositions:
+            self._try(way, [counting.least_counts(self._request, way)], NARROW)
         return self._best.partial.embedding() if self._best else None
 
     def _try_harder(self, least: list[tuple[Composition, dict[str, int]]]) -> None:

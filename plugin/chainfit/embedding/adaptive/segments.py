@@ -4,8 +4,8 @@ The algorithm is A* search along the chain. A state is a placed prefix of the ch
 which it goes on. That suits racks because traffic costs the same between any two hosts of one rack,
 and the same between any two racks. The estimate of the rest comes from dynamic programming, with
 every segment on the best host of its rack even if another has taken that host. It is seldom wrong,
-so few states are visited: at worst all, for segments × racks steps. The search can miss a
-placement, since it gives no host two segments.
+so few states are visited. At worst all are, a few times each, which takes time in proportion to
+segments × racks. The search can miss a placement, since it gives no host two segments.
 """
 
 import math
@@ -19,7 +19,7 @@ import numpy as np
 
 from chainfit.embedding.adaptive.assignment import Assignment, completed
 from chainfit.embedding.adaptive.free_capacity import FreeCapacity, Item
-from chainfit.embedding.adaptive.problem import CROSSING, CUT, Problem, Stage
+from chainfit.embedding.adaptive.problem import CROSSING, Problem, Stage
 from chainfit.model.quantity import CPU, Resources
 from chainfit.rules.spread import Group
 
@@ -37,6 +37,9 @@ JOINING = 0.6
 LICENCE = 1e4
 """Saved as well if a new instance would need a licence, since money outweighs traffic."""
 
+
+VISITS = 3
+"""The prefixes that are continued from one state. The cheapest may have taken the host it needs."""
 
 _ANY_RACK = -1
 """Where a chain goes on that has paid for a change of rack. It indexes the last estimate."""
@@ -84,17 +87,18 @@ class Segments:
     def _cheapest(self, split: bool) -> _Prefix | None:
         estimates = self._estimates(split)
         queue: list[tuple[float, int, float, _Prefix]] = [(0, _ANY_RACK, 0, ())]
-        visited = set()
+        visits: dict[tuple[int, int], int] = {}
         while queue:
             _, rack, cost, placed = heappop(queue)
             start = len(placed)
             if start == len(self._items):
                 return placed
-            if (start, rack) in visited or self._meets_rival(placed, start, rack):
+            earlier = visits.get((start, rack), 0)
+            if earlier == VISITS or self._meets_rival(placed, start, rack):
                 continue
             # Where racks are ruled out, a dearer prefix may enter one that the cheapest may not.
             if rack != _ANY_RACK or not self._rack_rivals:
-                visited.add((start, rack))
+                visits[start, rack] = earlier + 1
             for onward, step, longer in self._steps(placed, rack, split):
                 if (rest := estimates[len(longer)][onward]) < math.inf:
                     total = cost + step + rest * _PREFERRING_LONGER
@@ -107,7 +111,7 @@ class Segments:
             return [(entered, cost, placed) for entered, cost in enumerate(self._entering)]
         steps = []
         for cost, longer in self._with_next_segment(placed, rack, split):
-            cost += CUT * self._traffic[len(placed)]
+            cost += self._problem.cut * self._traffic[len(placed)]
             steps.append((rack, cost, longer))
             steps.append((_ANY_RACK, cost + CROSSING * self._traffic[len(longer)], longer))
         return steps
@@ -128,7 +132,7 @@ class Segments:
                     for rack, whole in enumerate(lengths[0])
                 ]
             within = nowhere
-            cut = CUT * self._traffic[start]
+            cut = self._problem.cut * self._traffic[start]
             for end, costs in enumerate(lengths, start + 1):
                 within = [
                     total if (total := cut + cost + rest) < best else best
