@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from chainfit import plan
-from tests.builders import cluster, decide, host, running
+from tests.builders import chain, cluster, decide, function, host, running
 from tests.cases import SURGING
 from tests.planner.steps import assert_within_capacity, hosts_in, placed_on, single, with_host
 
@@ -42,6 +42,17 @@ def test_room_is_made_beside_a_device():
     result = plan(snapshot, [wanted], make_room=True)
     assert [migration.instance for migration in result.migrations] == ["a-f-0"]
     assert hosts_in(result.after)["new-f-0"] == "gpu"
+
+
+def test_two_fragments_are_joined_for_functions_that_fit_only_one_by_one():
+    """The hosts with the most free have just the room for an instance, and nothing to gain."""
+    ample = [single(f"ample-{i}", 3) for i in range(26)]
+    snapshot = one_each(single("a"), single("b"), *ample, hosts=[2, 2, *[5] * len(ample)])
+    wanted = chain("new", *(function(name, 18, maxInstances=9) for name in "xyz"))
+    assert plan(snapshot, [wanted]).rejected
+    result = plan(snapshot, [wanted], make_room=True)
+    assert not result.rejected
+    assert [migration.chain.name for migration in result.migrations] in (["a"], ["b"])
 
 
 def fewest_moves(snapshot, cpu, most):

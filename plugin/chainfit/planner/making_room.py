@@ -16,7 +16,7 @@ from chainfit.planner.bookings import Resident
 from chainfit.planner.moving import Mover
 from chainfit.planner.placing import Placer
 from chainfit.planner.question import Answer
-from chainfit.planner.shortfall import Shortfall
+from chainfit.planner.shortfall import shortfall_of
 from chainfit.rules import mobility
 
 SMALL_CLUSTER = 24
@@ -44,7 +44,6 @@ class RoomMaker:
         self._mover = mover
         self._ledger = placer.ledger
         self._untouchable = {*untouchable, request.chain.key}
-        self._shortfall = Shortfall(request)
         self._seen: set[_Moves] = set()
         small = len(self._ledger.hosts) <= SMALL_CLUSTER
         self._sources = SMALL_CLUSTER if small else SOURCES
@@ -54,7 +53,9 @@ class RoomMaker:
 
     def run(self, most_moves: int) -> Answer | None:
         """Books the moves and the chain, or nothing."""
-        for depth in () if self._shortfall.is_beyond_moves else range(1, most_moves + 1):
+        if shortfall_of(self._request).is_beyond_moves:
+            return None
+        for depth in range(1, most_moves + 1):
             width = round(self._guesses ** (1 / depth)) if depth <= DEPTH_SEARCHED else 1
             self._seen.clear()
             if answer := self._after_moves(depth, width, frozenset()):
@@ -80,10 +81,11 @@ class RoomMaker:
 
     def _promising_moves(self, moved: Collection[tuple[str, str]]) -> list[tuple[Resident, int]]:
         ledger = self._ledger
-        shortfall = self._shortfall
+        shortfall = shortfall_of(self._request)
         free = ledger.free(CPU)
-        present = shortfall.progress(np.arange(len(ledger.hosts)), {})
-        closest_first = np.lexsort((-free, -(present % 1), ~shortfall.hosts))
+        whole, part = shortfall.room(np.arange(len(ledger.hosts)), {})
+        present = (whole + part) * shortfall.hosts
+        closest_first = np.lexsort((-free, -part, ~shortfall.hosts))
         ranked = []
         for source in closest_first[: self._sources].tolist():
             for resident in self._placer.bookings.residents(source):

@@ -17,7 +17,7 @@ from chainfit.model.plan import Preemption
 from chainfit.model.quantity import CPU
 from chainfit.planner.placing import Placer
 from chainfit.planner.question import Answer
-from chainfit.planner.shortfall import Shortfall
+from chainfit.planner.shortfall import shortfall_of
 
 GUESSES = 200
 """For each size of set."""
@@ -28,7 +28,7 @@ class Preemptor:
         self._request = request
         self._placer = placer
         self._bookings = placer.bookings
-        self._shortfall = Shortfall(request)
+        self._shortfall = shortfall_of(request)
 
     def run(self, untouchable: Collection[ChainKey]) -> Answer | None:
         """Books the removals and then the chain, or nothing."""
