@@ -5,9 +5,11 @@ from dataclasses import replace
 import pytest
 
 from chainfit.errors import UnsafePlanError
+from chainfit.model.platform import Platform
 from chainfit.verifier import Verifier
-from tests.builders import chain, cluster, decide, function, host, running
+from tests.builders import chain, cluster, decide, function, host, link, running
 from tests.cases import COARSE, SURGING
+from tests.planner.steps import failed
 
 WANTED = chain(
     "c",
@@ -124,3 +126,29 @@ def test_a_shared_instance_must_cover_all_its_chains():
     snapshot = running(cluster(4), first)
     with pytest.raises(UnsafePlanError, match="too small for its chains"):
         Verifier(snapshot).admit(replace(snapshot.chains[0], chain=second))
+
+
+def test_no_path_leads_through_a_host_that_is_down():
+    hosts = host("in", 0), host("between", 0), host("out", 4)
+    snapshot = cluster(*hosts, links=[link("in", "between"), link("between", "out")])
+    placement = decide(snapshot, chain("c", function("a"), ingress={"at": ["in"]})).placement
+    Verifier(snapshot).admit(placement)
+    with pytest.raises(UnsafePlanError, match="through between, which is down"):
+        Verifier(failed(snapshot, "between")).admit(placement)
+
+
+class OneAddress(Platform):
+    def exclusive(self, chain, function, moving):
+        return frozenset(["the address"])
+
+
+def test_what_one_pod_alone_may_have_goes_to_one_chain_at_a_time():
+    snapshot = cluster(4, platform=OneAddress())
+    first, second = (decide(snapshot, chain(name, function("a"))).placement for name in "xy")
+    verifier = Verifier(snapshot)
+    verifier.admit(first)
+    verifier.admit(first)
+    with pytest.raises(UnsafePlanError, match="x has the address too"):
+        verifier.admit(second)
+    verifier.release(first.key)
+    verifier.admit(second)

@@ -61,7 +61,8 @@ class Platform:
     def exclusive(self, chain: ServiceChain, function: Function, moving: bool) -> frozenset[str]:
         """What an old and a new copy cannot both have, as in "the static address 192.0.2.1".
 
-        `moving` is whether the two are on different hosts.
+        `moving` is whether the two are on different hosts. Without it, the same words in two
+        chains must mean the same thing, which then only one of them gets.
         """
         return frozenset()
 

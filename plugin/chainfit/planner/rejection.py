@@ -11,7 +11,7 @@ from chainfit.model.change import runs_alike
 from chainfit.model.plan import Rejection
 from chainfit.model.quantity import CPU, show_amount
 from chainfit.model.wording import suggest
-from chainfit.rules import capacity, eligibility, spread
+from chainfit.rules import capacity, eligibility, exclusion, spread
 from chainfit.shaping.traffic import serial
 
 Demand = tuple[Function, int]
@@ -24,6 +24,8 @@ def plainly_impossible(request: Request) -> Rejection | None:
     ledger = request.ledger
     if error := ledger.platform.validation_error(request.chain):
         return Rejection("platform", error)
+    if held := exclusion.held_by_another(ledger, request.chain):
+        return Rejection("platform", held)
     for point in filter(None, (spec.ingress, *spec.egress)):
         if not ledger.network.places(point.at):
             name = point.at[0]

@@ -1,7 +1,7 @@
 """Whether a placement fits beside all that runs, kept in accounts of the verifier's own."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -13,6 +13,7 @@ from chainfit.model.snapshot import Quota, Snapshot
 from chainfit.model.substrate import Host
 from chainfit.verifier.cells import Cells
 from chainfit.verifier.changes import Transition
+from chainfit.verifier.holders import Holders
 from chainfit.verifier.hosts import Hosts
 from chainfit.verifier.paths import Account, Charges, Fabric
 from chainfit.verifier.structure import Violation, Walk, check_order
@@ -50,6 +51,8 @@ class Verifier:
         self._hosts = Hosts(snapshot)
         self._cells = Cells(substrate.hosts, snapshot.platform)
         self._fabric = Fabric(substrate)
+        self._hosts_forward = bool(substrate.wires)
+        self._holders = Holders(snapshot.platform)
         self._left = _Balances(self._hosts.named, self._fabric.limits)
         for (host, image), offer in substrate.offer_at.items():
             self._left[host, f"offer of {image}"] = (
@@ -99,6 +102,8 @@ class Verifier:
             self._check_room(placement, charges, transition, unstarted)
             if self._cells.applies:
                 self._check_cells(placement, transition, unstarted)
+            if former is None:
+                self._holders.enter(placement.chain)
         except Violation as violation:
             raise UnsafePlanError(f"the plan for {placement.key} is unsafe: {violation}") from None
         self._book(placement, charges)
@@ -112,6 +117,10 @@ class Verifier:
         return None
 
     def release(self, key: ChainKey) -> None:
+        self._holders.leave(key)
+        self._unbook(key)
+
+    def _unbook(self, key: ChainKey) -> None:
         placement, charges = self._running.pop(key)
         self._pay(charges, -1)
         for instance in placement.instances:
@@ -135,6 +144,8 @@ class Verifier:
                 self._check_shared(key, instance, workload)
         self._hosts.check_spread(placement, walk)
         self._fabric.check(placement, walk.met)
+        if self._hosts_forward:
+            self._hosts.check_transit(placement)
         return walk
 
     def _check_shared(self, key: ChainKey, instance: Instance, workload: Workload) -> None:
@@ -187,6 +198,18 @@ class Verifier:
             if amount > 0 and amount > self._left[account]:
                 raise Violation(f"{account[0]} is out of {account[1]}")
 
+    def _new_copies(
+        self, placement: Placement, transition: Transition | None
+    ) -> Iterator[tuple[Instance, Instance | None]]:
+        """The instances that need room of their own, each with the copy that it replaces."""
+        in_place = self._platform.changes == "in-place"
+        for instance in placement.instances:
+            old = self._former(placement.key, instance)
+            is_as_it_was = old and (old.host, old.resources) == (instance.host, instance.resources)
+            restarts = old and transition and not in_place and transition.replaces(old, instance)
+            if not instance.rented and (restarts or not is_as_it_was):
+                yield instance, old
+
     def _while_changing(
         self,
         placement: Placement,
@@ -197,14 +220,7 @@ class Verifier:
         key = placement.key
         spec = placement.chain.spec
         charges: Charges = {}
-        for instance in placement.instances:
-            old = self._former(key, instance)
-            if old and not (
-                transition.replaces(old, instance)
-                if transition
-                else (old.host, old.resources) != (instance.host, instance.resources)
-            ):
-                continue
+        for instance, old in self._new_copies(placement, transition):
             needs = self._footprint(placement, [instance])
             if old and instance.shared:
                 if (key.namespace, instance.name) in unstarted:
@@ -230,12 +246,7 @@ class Verifier:
         in_place = self._platform.changes == "in-place"
         starting = []
         gone = []
-        for instance in placement.instances:
-            old = self._former(key, instance)
-            is_as_it_was = old and (old.host, old.resources) == (instance.host, instance.resources)
-            restarts = old and transition and not in_place and transition.replaces(old, instance)
-            if instance.rented or (is_as_it_was and not restarts):
-                continue
+        for instance, old in self._new_copies(placement, transition):
             starting.append(instance)
             stops_first = instance.name in placement.recreated
             if old and (in_place or stops_first or (key.namespace, old.name) in unstarted):
@@ -286,7 +297,7 @@ class Verifier:
     def _book(self, placement: Placement, charges: Charges) -> None:
         key = placement.key
         if key in self._running:
-            self.release(key)
+            self._unbook(key)
         self._running[key] = (placement, charges)
         self._pay(charges)
         for instance in placement.instances:

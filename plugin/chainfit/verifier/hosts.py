@@ -75,6 +75,12 @@ class Hosts:
             if all(size is None or size.get(CPU, 0) != cpu for size in taken):
                 raise Violation(f"the cpu of {instance.name} is not among its cpuSizes")
 
+    def check_transit(self, placement: Placement) -> None:
+        for link in placement.links:
+            for name in link.path[1:-1]:
+                if name in self.named and self.named[name].down:
+                    raise Violation(f"a path leads through {name}, which is down")
+
     def check_spread(self, placement: Placement, walk: Walk) -> None:
         spec = placement.chain.spec
         if spec.spread != "none" and self._share_one(placement.instances, spec.spread):

@@ -467,6 +467,20 @@ def test_other_kinds_of_static_address_count_too(annotations):
     assert "only one pod can have the static address" in reason(ZONED, subject)
 
 
+@pytest.mark.parametrize(
+    ("second_namespace", "shared", "placed"),
+    [("edge", False, 1), ("edge", True, 2), ("another", False, 2)],
+)
+def test_two_chains_of_one_plan_do_not_get_one_address(second_namespace, shared, placed):
+    subject = function("a", shared=shared, kubernetes=template(UPLINK))
+    wanted = [chain(subject, name="first"), chain(subject, name="next", namespace=second_namespace)]
+    result = plan(observed(ZONED), wanted)
+    assert len(result.placements) == placed
+    for decision in result.rejected:
+        assert "static address" in decision.rejection.reason
+        assert "the chain edge/first has" in decision.rejection.reason
+
+
 def test_networks_never_replace_a_function_s_own_annotation_in_silence():
     own = function("a", kubernetes=template(UPLINK))
     assert "both" in reason(ZONED, own, kubernetes={"networks": ["management"]})

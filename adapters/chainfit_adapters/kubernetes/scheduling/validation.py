@@ -72,7 +72,7 @@ class PodDescription(NamedTuple):
         """What only one pod at a time may have."""
         return [
             *(f"the static address {address}" for address in self.addresses()),
-            *(f"the {ONE_POD} claim {name}" for name in self.claims_in_mode(ONE_POD)),
+            *(f"the {ONE_POD} claim {self.namespace}/{c}" for c in self.claims_in_mode(ONE_POD)),
         ]
 
     def why_unsplittable(self) -> str | None:
