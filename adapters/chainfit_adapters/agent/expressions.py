@@ -4,17 +4,18 @@ A new flow goes to an instance by a hash of its addresses and ports, over ranges
 instances are large. Consistent hashing would add nothing, since the choice is then remembered.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import cache
 from ipaddress import IPv4Network
 from itertools import accumulate, pairwise
 
 from chainfit.model.traffic import Destination
 from chainfit_adapters.agent.kernel.nftables import (
+    ACCEPT,
     Json,
     Rule,
     assign,
     ct,
-    goto,
     header,
     match,
     meta,
@@ -33,6 +34,7 @@ DESTINATION = header("ip", "daddr")
 SOURCE_MAC = header("ether", "saddr")
 DESTINATION_MAC = header("ether", "daddr")
 SOURCE_AND_MARK = {"concat": [SOURCE, meta("mark")]}
+IS_INVALID = match(ct("state"), "invalid", "in")
 IS_REPLY = match(ct("direction"), "reply")
 FROM_TUNNEL = match(meta("iifname"), TUNNEL)
 HAS_PORTS = match(meta("l4proto"), one_of(["tcp", "udp", "sctp"]))
@@ -42,18 +44,23 @@ IS_ICMP_ERROR = match(
 )
 
 
+@cache
 def mark_bits(mask: int) -> Json:
     return {"&": [ct("mark"), mask]}
 
 
+IS_STEERED = match(mark_bits(Field.SENDER.mask | Field.RECEIVER.mask), 0, "!=")
+
+
+@cache
+def send_to(mark: int) -> Rule:
+    return [assign(meta("mark"), mark), ACCEPT]
+
+
+@cache
 def remember(field: Field, slot: int) -> Rule:
     others = mark_bits(0xFFFFFFFF ^ field.mask)
     return [assign(ct("mark"), {"|": [others, field.holding(slot)]})]
-
-
-def by_field(field: Field, chains: Iterable[tuple[int, str]]) -> Rule:
-    pairs = ((field.holding(slot), goto(chain)) for slot, chain in chains)
-    return verdict_map(mark_bits(field.mask), pairs)
 
 
 def by_hash(seed: int, weights: Sequence[tuple[int, Json]], reply: bool = False) -> list[Rule]:

@@ -15,7 +15,7 @@ inbound connections.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from ipaddress import IPv4Address
 from itertools import pairwise
 from typing import NamedTuple
@@ -28,6 +28,7 @@ TUNNEL = "tunnel"
 IN_PORT_MAC = "02:ff:00:00:00:01"
 OUT_PORT_MAC = "02:ff:00:00:00:02"
 
+_CACHED_MACS = 2**14
 _SLOT_BITS = 10
 NO_INSTANCE = 2**_SLOT_BITS - 1
 """The slot that marks a selected flow while every function is bypassed or a tap."""
@@ -67,6 +68,9 @@ class Side(IntEnum):
     ANNOUNCEMENT = 5
     REPLY = 16
     """Plus the number of the hop."""
+
+
+_PORT_PREFIXES = {Side.POD: "pod", Side.IN: "in", Side.OUT: "out"}
 
 
 class Target(NamedTuple):
@@ -161,6 +165,7 @@ def assign_slots(chain: Chain, node: str, former: Slots) -> Slots:
     return Slots(slots, newest)
 
 
+@lru_cache(_CACHED_MACS)
 def tunnel_mac(side: int, name: str) -> str:
     """Every node derives the same address from an instance's uid or a node's address."""
     tail = IPv4Address(name).packed if "." in name else bytes.fromhex(digest(name)[:8])
@@ -172,13 +177,15 @@ def has_uplink_port(member: Member) -> bool:
     return not isinstance(member, Instance) or member.mode == "routed"
 
 
+def _port_name(side: Side, slot: int) -> str:
+    return f"{_PORT_PREFIXES[side]}{slot}"
+
+
 def port_names(member: Member, slot: int) -> dict[Side, str]:
-    ports = {Side.POD: f"pod{slot}"} if has_uplink_port(member) else {}
+    sides = [Side.POD] if has_uplink_port(member) else []
     if isinstance(member, Instance):
-        ports[Side.IN] = f"in{slot}"
-        if member.mode != "tap":
-            ports[Side.OUT] = f"out{slot}"
-    return ports
+        sides += [Side.IN] if member.mode == "tap" else [Side.IN, Side.OUT]
+    return {side: _port_name(side, slot) for side in sides}
 
 
 @dataclass(frozen=True)
@@ -201,11 +208,16 @@ class Layout:
     def other_nodes(self) -> list[str]:
         return [node for node in self.chain.nodes if node != self.node]
 
+    @cached_property
+    def _by_function(self) -> dict[str | None, list[Member]]:
+        members: dict[str | None, list[Member]] = {None: list(self.chain.clients)}
+        for instance in self.chain.instances:
+            members.setdefault(instance.function, []).append(instance)
+        return members
+
     def members_of(self, function: str | None) -> list[Member]:
         """The instances of a function in any state, or the clients."""
-        if function is None:
-            return list(self.chain.clients)
-        return [instance for instance in self.chain.instances if instance.function == function]
+        return self._by_function.get(function, [])
 
     def local_of(self, function: str | None) -> list[Member]:
         return [member for member in self.members_of(function) if member.uid in self.uplinks]
@@ -223,7 +235,7 @@ class Layout:
         return next((hop for hop in self.hops if hop.sender == function), None)
 
     def port(self, member: Member, side: Side) -> str:
-        return port_names(member, self.slots[member.uid])[side]
+        return _port_name(side, self.slots[member.uid])
 
     def pod_target(self, member: Member, side: Side) -> Target:
         mark = self._mark(member.uid, side)

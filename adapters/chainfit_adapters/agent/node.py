@@ -115,7 +115,15 @@ class Node:
         if chain.key not in self.switches:
             switch = Switch(chain.key, self._host, self._settings)
             self.switches = self.switches | {chain.key: switch}
-        if self.switches[chain.key].apply(chain, local_pods, recheck):
+        switch = self.switches[chain.key]
+        is_complete = switch.apply(chain, local_pods, recheck)
+        # A pod's filters and its signal belong to its interfaces, and went with any earlier ones.
+        for uid in switch.newly_attached:
+            self._signals.pop(uid, None)
+            if uid in self._captures:
+                self._captures[uid] = None
+        switch.newly_attached.clear()
+        if is_complete:
             self._applied[chain.key] = chain, local_pods
         else:
             self.failed.add(chain.key)

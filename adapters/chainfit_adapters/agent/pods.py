@@ -18,8 +18,9 @@ from chainfit_adapters.agent.kernel.netlink import (
     PERMANENT,
     Bytes,
     Filter,
+    find_index,
     idempotent,
-    interfaces,
+    index_of,
     remove_filters,
     set_filters,
 )
@@ -44,7 +45,7 @@ _NOT_UNICAST = Bytes(30, b"\xe0", b"\xe0")
 
 
 def read_uplink() -> Uplink:
-    if (index := interfaces().get(_UPLINK)) is None:
+    if (index := find_index(_UPLINK)) is None:
         raise PlatformError(f"the pod has no {_UPLINK} yet")
     with IPRoute() as netlink:
         (link,) = netlink.get_links(index)
@@ -65,24 +66,24 @@ def _gateway_mac(netlink: IPRoute, index: int) -> str:
     if not gateways:
         return _UNREACHABLE_MAC
     _, gateway = gateways[0]
-    for _ in range(_ARP_ATTEMPTS):
+    for attempt in range(_ARP_ATTEMPTS):
         for neighbour in netlink.get_neighbours(socket.AF_INET, ifindex=index, dst=gateway):
             if mac := neighbour.get("lladdr"):
                 return str(mac)
         netlink.neigh("replace", ifindex=index, dst=gateway, state=0, flags=_RESOLVE_NOW)
-        time.sleep(_ARP_PAUSE_SECONDS)
+        # A gateway on the node has answered by the time that the request returns.
+        time.sleep(_ARP_PAUSE_SECONDS if attempt else 0)
     raise PlatformError(f"the pod's gateway {gateway} does not answer ARP")
 
 
 def set_up_interfaces(host: Host, names: Sequence[str]) -> None:
     """The pod's kernel neither speaks nor forwards on them, unless `set_up_function` says so."""
-    indexes = interfaces()
     with IPRoute() as netlink:
         for name in names:
             host.set_sysctls(
                 {f"ipv6/conf/{name}/disable_ipv6": 1, f"ipv4/conf/{name}/forwarding": 0}
             )
-            netlink.link("set", index=indexes[name], state="up")
+            netlink.link("set", index=index_of(name), state="up")
 
 
 def set_up_function(host: Host, mode: Mode, uplink: Uplink) -> None:
@@ -91,12 +92,11 @@ def set_up_function(host: Host, mode: Mode, uplink: Uplink) -> None:
         return
     host.set_sysctls({"ipv4/ip_forward": 1, "ipv4/conf/all/rp_filter": 0})
     host.set_sysctls({f"ipv4/conf/{uplink.name}/forwarding": 0})
-    indexes = interfaces()
     with IPRoute() as netlink:
         for arrival, departure, table, port_mac in _ROUTED_SIDES:
             settings = {"forwarding": 1, "rp_filter": 0, "accept_local": 1}
             host.set_sysctls({f"ipv4/conf/{arrival}/{k}": v for k, v in settings.items()})
-            index = indexes[departure]
+            index = index_of(departure)
             netlink.addr("replace", index=index, address=uplink.address, prefixlen=32)
             netlink.neigh("replace", ifindex=index, dst=_NEXT_HOP, lladdr=port_mac, state=PERMANENT)
             netlink.route(
@@ -121,7 +121,7 @@ def take_down_function() -> None:
 
 def set_alias(name: str, alias: str) -> None:
     with IPRoute() as netlink:
-        netlink.link("set", index=socket.if_nametoindex(name), ifalias=alias)
+        netlink.link("set", index=index_of(name), ifalias=alias)
 
 
 def capture(uplink: Uplink, switches: Sequence[str], drop_ipv6: bool) -> None:

@@ -3,7 +3,7 @@
 A packet costs a few hash table lookups, however many instances there are.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from chainfit_adapters.agent.chains import Client, Instance, Member
@@ -13,15 +13,17 @@ from chainfit_adapters.agent.expressions import (
     FROM_TUNNEL,
     HAS_PORTS,
     IS_ICMP_ERROR,
+    IS_INVALID,
     IS_REPLY,
+    IS_STEERED,
     SOURCE,
     SOURCE_AND_MARK,
     SOURCE_MAC,
-    by_field,
     by_hash,
     going_to,
     mark_bits,
     remember,
+    send_to,
 )
 from chainfit_adapters.agent.kernel.nftables import (
     ACCEPT,
@@ -108,7 +110,7 @@ class _Compiler:
             "steer",
             "prerouting",
             _MANGLE_PRIORITY,
-            verdict_map(meta("iifname"), ((port, goto(c)) for port, c in from_ports.items())),
+            self._by_port("ports", from_ports.items()),
             policy="drop",
         )
         self._add_filters()
@@ -118,8 +120,9 @@ class _Compiler:
         """Frames on these ports are not addressed to the port, and the router must take them."""
         table = Table("netdev", "chainfit")
         uplinked = filter(has_uplink_port, self._layout.local)
+        take = [assign(meta("pkttype"), "host")]
         for device in (TUNNEL, *(self._layout.port(member, Side.POD) for member in uplinked)):
-            table.base_chain(device, "ingress", 0, [assign(meta("pkttype"), "host")], dev=device)
+            table.base_chain(device, "ingress", 0, take, dev=device)
         return table
 
     def _add_filters(self) -> None:
@@ -143,35 +146,33 @@ class _Compiler:
 
     def _add_zones(self) -> None:
         layout = self._layout
-        by_port: list[tuple[str, int]] = []
-        by_mac: list[tuple[str, int]] = []
-        own_answers: list[Rule] = []
+        by_port: list[tuple[str, str]] = []
+        by_mac: list[tuple[str, str]] = []
         for hop in (hop for hop in layout.hops if hop.zone):
-            by_mac.append((tunnel_mac(Side.REPLY + hop.number, layout.node), hop.zone))
-            by_port += [(layout.port(m, Side.OUT), hop.zone) for m in layout.local_of(hop.sender)]
+            zone = self._table.chain(f"zone_{hop.zone}", [assign(ct("zone"), hop.zone)])
+            by_mac.append((tunnel_mac(Side.REPLY + hop.number, layout.node), zone))
+            by_port += [(layout.port(m, Side.OUT), zone) for m in layout.local_of(hop.sender)]
             for member in layout.local_of(hop.receiver):
-                by_port.append((layout.port(member, Side.IN), hop.zone))
-                by_mac.append((tunnel_mac(Side.IN, member.uid), hop.zone))
+                by_port.append((layout.port(member, Side.IN), zone))
+                by_mac.append((tunnel_mac(Side.IN, member.uid), zone))
                 if has_uplink_port(member):
-                    sent = [
-                        match(meta("iifname"), layout.port(member, Side.POD)),
-                        match(DESTINATION_MAC, layout.uplinks[member.uid].mac, "!="),
-                    ]
-                    zone = assign(ct("zone"), hop.zone)
-                    own_answers += [[*sent, kind, zone] for kind in self._answers_of(member)]
-        copies = [
-            tunnel_mac(Side.ANNOUNCEMENT, layout.node),
-            *(tunnel_mac(Side.IN, tap.uid) for tap in self._local_taps()),
-        ]
+                    by_port.append((layout.port(member, Side.POD), self._answers_to(zone, member)))
+        untracked = self._table.chain("untracked", [NOTRACK])
+        by_mac.append((tunnel_mac(Side.ANNOUNCEMENT, layout.node), untracked))
+        by_mac += [(tunnel_mac(Side.IN, tap.uid), untracked) for tap in self._local_taps()]
+        in_tunnel = self._table.chain("tunnel_zones", self._by_mac("tunnel_zones", by_mac))
+        by_port.append((TUNNEL, in_tunnel))
         self._table.base_chain(
-            "zones",
-            "prerouting",
-            _RAW_PRIORITY,
-            [FROM_TUNNEL, match(DESTINATION_MAC, one_of(copies)), NOTRACK, ACCEPT],
-            assign_by_map(ct("zone"), meta("iifname"), by_port),
-            by_mac and [FROM_TUNNEL, *assign_by_map(ct("zone"), DESTINATION_MAC, by_mac)],
-            *own_answers,
+            "zones", "prerouting", _RAW_PRIORITY, self._by_port("zones", by_port)
         )
+
+    def _answers_to(self, zone: str, member: Member) -> str:
+        inbound = [self._is_inbound(member), ACCEPT]
+        answers = ([kind, goto(zone)] for kind in self._answers_of(member))
+        return self._table.chain(f"zone_of_pod_{self._slots[member.uid]}", inbound, *answers)
+
+    def _is_inbound(self, member: Member) -> Json:
+        return match(DESTINATION_MAC, self._layout.uplinks[member.uid].mac)
 
     def _answers_of(self, member: Member) -> list[Json]:
         """Matches the resets and ICMP errors that a routed function's kernel sends by itself.
@@ -198,9 +199,8 @@ class _Compiler:
 
     def _from_uplink(self, member: Member) -> str:
         slot = self._slots[member.uid]
-        inbound = match(DESTINATION_MAC, self._layout.uplinks[member.uid].mac)
         onward = self._deliver(member, Side.NETWORK)
-        rules = [[inbound, goto(self._inbound(member))]]
+        rules = [[self._is_inbound(member), goto(self._inbound(member))]]
         if isinstance(member, Client):
             rules += [
                 [IS_REPLY, *onward],
@@ -214,9 +214,9 @@ class _Compiler:
 
     def _inbound(self, member: Member) -> str:
         """Replies to steered flows go back through the chain, and the rest to the pod."""
-        rules = [[match(ct("state"), "invalid", "in"), DROP]]
+        rules = [[IS_INVALID, DROP]]
         if hops := self._layout.hops:
-            steered = [IS_REPLY, match(mark_bits(Field.SENDER.mask | Field.RECEIVER.mask), 0, "!=")]
+            steered = [IS_REPLY, IS_STEERED]
             if hops[-1].sender:
                 rules.append([*steered, goto(self._reply(hops[-1]))])
             else:
@@ -289,22 +289,22 @@ class _Compiler:
     def _from_tunnel(self) -> str:
         """Leads to local ports only."""
         layout = self._layout
-        verdicts = {tunnel_mac(Side.AGENT, layout.node): ACCEPT}
+        chains = {tunnel_mac(Side.AGENT, layout.node): self._table.chain("for_agent", [ACCEPT])}
         for tap in self._local_taps():
             name = self._table.chain(f"to_tap_{self._slots[tap.uid]}", self._deliver(tap, Side.IN))
-            verdicts[tunnel_mac(Side.IN, tap.uid)] = goto(name)
+            chains[tunnel_mac(Side.IN, tap.uid)] = name
         for hop in (hop for hop in layout.hops if hop.sender or hop.receiver):
-            reply_mac = tunnel_mac(Side.REPLY + hop.number, layout.node)
-            verdicts[reply_mac] = goto(self._local_reply(hop))
-            for mac, onward in self._arrivals(hop):
-                name = f"arrived_{mac.replace(':', '')}"
-                self._table.chain(name, self._remember_sending_node(hop), [goto(onward)])
-                verdicts[mac] = goto(name)
+            chains[tunnel_mac(Side.REPLY + hop.number, layout.node)] = self._local_reply(hop)
+            if arrivals := dict(self._arrivals(hop)):
+                name = f"arrived_{hop.number}"
+                onward = self._by_mac(name, arrivals.items())
+                self._table.chain(name, self._remember_sending_node(hop), onward)
+                chains |= dict.fromkeys(arrivals, name)
         slots = ((tunnel_mac(Side.AGENT, n), self._slots[n]) for n in layout.other_nodes_of(None))
         if to_slot := assign_by_map(meta("mark"), SOURCE_MAC, slots):
             name = self._table.chain("announced_here", to_slot + self._note_owner())
-            verdicts[tunnel_mac(Side.ANNOUNCEMENT, layout.node)] = goto(name)
-        return self._table.chain("from_tunnel", verdict_map(DESTINATION_MAC, verdicts.items()))
+            chains[tunnel_mac(Side.ANNOUNCEMENT, layout.node)] = name
+        return self._table.chain("from_tunnel", self._by_mac("from_tunnel", chains.items()))
 
     def _arrivals(self, hop: Hop) -> Iterator[tuple[str, str]]:
         if hop.receiver is None:
@@ -334,7 +334,8 @@ class _Compiler:
             return self._table.chain(name, *copies, [goto(self._leave(remote=True))])
         working = filter(self._layout.is_reachable, self._layout.chain.working(hop.receiver))
         chains = {instance: self._to_instance(instance, hop) for instance in working}
-        known = by_field(Field.RECEIVER, ((self._slots[i.uid], c) for i, c in chains.items()))
+        slots = ((self._slots[instance.uid], chain) for instance, chain in chains.items())
+        known = self._by_field(name, Field.RECEIVER, slots)
         weights = [(i.weight, goto(chains[i])) for i in self._accepting(hop.receiver)]
         return self._table.chain(name, *copies, known, *by_hash(hop.number, weights))
 
@@ -343,11 +344,14 @@ class _Compiler:
 
     def _to_instance(self, instance: Instance, hop: Hop) -> str:
         slot = self._slots[instance.uid]
+        name = f"to_in_{slot}"
+        if name in self._table.chains:
+            return name
         rules = [remember(Field.RECEIVER, slot)]
         if instance.node == self._layout.node:
             rules.append([] if hop.sender else self._police(instance))
             rules.append([self._count(instance.function, "forward")])
-        return self._table.chain(f"to_in_{slot}", *rules, self._deliver(instance, Side.IN))
+        return self._table.chain(name, *rules, self._deliver(instance, Side.IN))
 
     def _police(self, instance: Instance) -> Rule:
         chain = self._layout.chain
@@ -371,14 +375,11 @@ class _Compiler:
         for member in filter(has_uplink_port, layout.chain.members):
             if member.uid in layout.uplinks:
                 slot = self._slots[member.uid]
-                target = layout.pod_target(member, Side.NETWORK)
             elif remote and member.node != layout.node:
                 slot = self._slots[member.node]
-                target = layout.node_target(member.node, Side.NETWORK)
             else:
                 continue
-            rules = remember(Field.OWNER, slot), self._send(target)
-            exits[slot] = self._table.chain(f"to_network_{slot}", *rules)
+            exits[slot] = self._to_network(member, slot)
             if member.address:
                 by_address[member.address] = exits[slot]
             if isinstance(member, Client):
@@ -386,10 +387,21 @@ class _Compiler:
         announced = match(SOURCE_AND_MARK, "@owners")
         return self._table.chain(
             name,
-            by_field(Field.OWNER, exits.items()),
-            verdict_map(SOURCE, ((address, goto(c)) for address, c in by_address.items())),
+            self._by_field(name, Field.OWNER, exits.items()),
+            self._choice(f"{name}_by_source", "ipv4_addr", SOURCE, by_address.items()),
             *([assign(meta("mark"), s), announced, goto(exits[s])] for s in sorted(client_slots)),
         )
+
+    def _to_network(self, member: Member, slot: int) -> str:
+        """`slot` is the member's own, or that of its node if it is remote."""
+        name = f"to_network_{slot}"
+        if name in self._table.chains:
+            return name
+        if member.node == self._layout.node:
+            target = self._layout.pod_target(member, Side.NETWORK)
+        else:
+            target = self._layout.node_target(member.node, Side.NETWORK)
+        return self._table.chain(name, remember(Field.OWNER, slot), self._send(target))
 
     def _reply(self, hop: Hop) -> str:
         name = f"reply_{hop.number}"
@@ -400,35 +412,60 @@ class _Compiler:
             target = self._layout.node_target(node, Side.REPLY + hop.number)
             slot = self._slots[node]
             senders.append((slot, self._table.chain(f"{name}_to_{slot}", self._send(target))))
-        return self._table.chain(name, by_field(hop.sender_field, senders))
+        return self._table.chain(name, self._by_field(name, hop.sender_field, senders))
 
     def _local_reply(self, hop: Hop) -> str:
-        rule = by_field(hop.sender_field, self._local_senders(hop))
-        return self._table.chain(f"reply_{hop.number}_here", rule)
+        name = f"reply_{hop.number}_here"
+        rule = self._by_field(name, hop.sender_field, self._local_senders(hop))
+        return self._table.chain(name, rule)
 
     def _local_senders(self, hop: Hop) -> list[tuple[int, str]]:
-        senders = []
-        for member in self._layout.local_of(hop.sender):
-            slot = self._slots[member.uid]
-            count = [self._count(hop.sender, "reply")] if hop.sender else []
-            deliver = self._deliver(member, Side.OUT if hop.sender else Side.POD)
-            name = self._table.chain(f"back_to_{slot}", *self._copies(hop, "reply"), count, deliver)
-            senders.append((slot, name))
-        return senders
+        members = self._layout.local_of(hop.sender)
+        return [(self._slots[member.uid], self._back_to(member, hop)) for member in members]
+
+    def _back_to(self, member: Member, hop: Hop) -> str:
+        name = f"back_to_{self._slots[member.uid]}"
+        if name in self._table.chains:
+            return name
+        count = [self._count(hop.sender, "reply")] if hop.sender else []
+        deliver = self._deliver(member, Side.OUT if hop.sender else Side.POD)
+        return self._table.chain(name, *self._copies(hop, "reply"), count, deliver)
 
     def _copies(self, hop: Hop, direction: str) -> list[Rule]:
         """Both directions are copied on the sender's node, and hash to the same tap."""
-        rules = []
-        for function in hop.taps:
-            weights = []
-            for tap in self._accepting(function):
-                copy = self._copy(self._layout.pod_target(tap, Side.IN))
-                name = f"copy_{direction}_{self._slots[tap.uid]}"
-                self._table.chain(name, [self._count(function, direction), copy])
-                weights.append((tap.weight, goto(name)))
-            choice = by_hash(_TAP_SEED, weights, reply=direction == "reply")
-            rules.append([jump(self._table.chain(f"tap_{direction}.{function}", *choice))])
-        return rules
+        return [[jump(self._tap(function, direction))] for function in hop.taps]
+
+    def _tap(self, function: str, direction: str) -> str:
+        name = f"tap_{direction}.{function}"
+        if name in self._table.chains:
+            return name
+        weights = []
+        for tap in self._accepting(function):
+            copy = [
+                self._count(function, direction),
+                self._copy(self._layout.pod_target(tap, Side.IN)),
+            ]
+            to_tap = self._table.chain(f"copy_{direction}_{self._slots[tap.uid]}", copy)
+            weights.append((tap.weight, goto(to_tap)))
+        return self._table.chain(name, *by_hash(_TAP_SEED, weights, reply=direction == "reply"))
+
+    # Parts of rules
+
+    def _choice(
+        self, name: str, key_type: str, key: Json, chains: Iterable[tuple[str | int, str]]
+    ) -> Rule:
+        verdicts = ((value, goto(chain)) for value, chain in chains)
+        return self._table.named_map(name, key_type, key, verdicts)
+
+    def _by_port(self, name: str, chains: Iterable[tuple[str, str]]) -> Rule:
+        return self._choice(name, "ifname", meta("iifname"), chains)
+
+    def _by_mac(self, name: str, chains: Iterable[tuple[str, str]]) -> Rule:
+        return self._choice(name, "ether_addr", DESTINATION_MAC, chains)
+
+    def _by_field(self, name: str, field: Field, chains: Iterable[tuple[int, str]]) -> Rule:
+        marks = ((field.holding(slot), chain) for slot, chain in chains)
+        return self._choice(name, "mark", mark_bits(field.mask), marks)
 
     def _count(self, function: str, direction: str) -> Json:
         name = counter_name(function, direction)
@@ -440,7 +477,7 @@ class _Compiler:
 
     def _send(self, target: Target) -> Rule:
         self._targets.add(target)
-        return [assign(meta("mark"), target.mark), ACCEPT]
+        return send_to(target.mark)
 
     def _copy(self, target: Target) -> Json:
         self._targets.add(target)

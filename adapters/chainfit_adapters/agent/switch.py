@@ -1,7 +1,6 @@
 """One chain's switch on this node, in the kernel. `layout` says what it is."""
 
 import logging
-import socket
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -18,9 +17,11 @@ from chainfit_adapters.agent.chains import Chain, Instance, Member
 from chainfit_adapters.agent.kernel import nftables
 from chainfit_adapters.agent.kernel.namespaces import Host, Namespace
 from chainfit_adapters.agent.kernel.netlink import (
+    find_index,
     finish_packets_on,
     idempotent,
-    interfaces,
+    index_of,
+    interface_names,
 )
 from chainfit_adapters.agent.layout import (
     IN_PORT_MAC,
@@ -104,7 +105,9 @@ class Switch:
         self.pod_interface = f"chainfit{digest(*key)[:7]}"
         """The name, within a pod, of the interface that leads its uplink's traffic here."""
         self.layout: Layout | None = None
-        self._program: Program | None = None
+        self.newly_attached: set[str] = set()
+        """The pods that have got new interfaces. Whoever has dealt with them empties it."""
+        self._rules = nftables.Loader()
         record = _read_record(self._record_path)
         namespace = host.find_namespace(self._path)
         self._record = record if record and namespace else Record(key=key)
@@ -157,24 +160,18 @@ class Switch:
 
     def _load(self, wanted: Program) -> None:
         """Routes come before the rules that use them, and go after."""
-        if wanted == self._program:
-            return
         record = self._record
-        former = self._program.tables if self._program else None
-        self._program = None
         with self.namespace.entered(), IPRoute() as netlink:
-            indexes = interfaces()
             for target in wanted.targets - record.targets:
-                add_target(netlink, target, indexes[target.device])
+                add_target(netlink, target, index_of(target.device))
                 record.targets.add(target)
-            nftables.replace(wanted.tables, former)
+            self._rules.load(wanted.tables)
             marks = {target.mark for target in wanted.targets}
             for target in record.targets - wanted.targets:
                 if target.mark not in marks:
-                    remove_target(netlink, target, indexes.get(target.device))
+                    remove_target(netlink, target, find_index(target.device))
         record.targets = set(wanted.targets)
         self._save()
-        self._program = wanted
 
     def _create_tunnel(self, vni: int) -> None:
         """A VXLAN device keeps its socket in the namespace that it was made from: the node's."""
@@ -197,9 +194,10 @@ class Switch:
                 vxlan_learning=0,
             )
         with self.namespace.entered(), IPRoute() as netlink:
-            index = socket.if_nametoindex(TUNNEL)
+            index = index_of(TUNNEL)
             netlink.link("set", index=index, state="up")
             netlink.addr("add", index=index, address=address, prefixlen=32)
+        self._rules.note_new_device(TUNNEL)
         self._record.vni = vni
 
     def _attach(self, member: Member, pod: Namespace) -> None:
@@ -221,12 +219,14 @@ class Switch:
                     peer["address"] = OUT_PORT_MAC if side == Side.IN else IN_PORT_MAC
                 own = {"ifname": port, "address": port_macs[side], "mtu": uplink.mtu}
                 netlink.link("add", kind="veth", peer=peer, state="up", **own)
+                self._rules.note_new_device(port)
                 if mode in ("wire", "tap"):
                     finish_packets_on(port)
         with pod.entered():
             pods.set_up_interfaces(self._host, [inner_names[side] for side in ports])
             if mode:
                 pods.set_up_function(self._host, mode, uplink)
+        self.newly_attached.add(member.uid)
         self._record.attachments[member.uid] = Attachment(
             pod.inode, uplink, tuple(ports.values()), mode is not None, Side.POD in ports
         )
@@ -239,7 +239,7 @@ class Switch:
     def _detach_all_but(self, kept: Mapping[str, Namespace]) -> None:
         """Also detaches a pod that has got a new namespace, or has deleted an interface."""
         with self.namespace.entered():
-            present = interfaces().keys()
+            present = interface_names()
             for uid, attachment in list(self.attachments.items()):
                 is_same = uid in kept and kept[uid].inode == attachment.inode
                 if not (is_same and present >= set(attachment.ports)):
@@ -249,15 +249,14 @@ class Switch:
 
     def _delete_ports(self, netlink: IPRoute, names: Iterable[str]) -> None:
         """Their routes go with them, so their targets must be added anew."""
-        indexes = interfaces()
+        present = interface_names()
         for name in names:
             with idempotent():
-                if name in indexes:
-                    netlink.link("del", index=indexes[name])
+                if name in present and (index := find_index(name)):
+                    netlink.link("del", index=index)
             for target in [target for target in self._record.targets if target.device == name]:
                 remove_target(netlink, target, None)
                 self._record.targets.remove(target)
-                self._program = None
 
     def counters(self) -> dict[str, nftables.Count]:
         with self.namespace.entered():
@@ -266,6 +265,6 @@ class Switch:
     def remove(self) -> None:
         """The devices are deleted first, since the kernel ends a namespace in its own time."""
         with self.namespace.entered(), IPRoute() as netlink:
-            self._delete_ports(netlink, interfaces().keys() - {"lo"})
+            self._delete_ports(netlink, interface_names() - {"lo"})
         self._host.delete_namespace(self._path)
         self._record_path.unlink(missing_ok=True)

@@ -3,10 +3,12 @@
 import ctypes
 import errno
 import fcntl
+import os
 import socket
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyroute2 import IPRoute, NetlinkError
@@ -38,14 +40,23 @@ def idempotent() -> Iterator[None]:
             raise
 
 
-class _Indexes(dict[str, int]):
-    def __missing__(self, name: str) -> int:
-        """A pod can end, or delete its interfaces, at any moment."""
+def interface_names() -> set[str]:
+    """With hundreds of interfaces, this file is several times quicker than a netlink dump."""
+    lines = Path("/proc/thread-self/net/dev").read_bytes().splitlines()[2:]
+    return {os.fsdecode(line.partition(b":")[0].strip()) for line in lines}
+
+
+def find_index(name: str) -> int | None:
+    with suppress(OSError):
+        return socket.if_nametoindex(name)
+    return None
+
+
+def index_of(name: str) -> int:
+    """A pod can end, or delete its interfaces, at any moment."""
+    if (index := find_index(name)) is None:
         raise OSError(errno.ENODEV, f"the interface {name} is gone")
-
-
-def interfaces() -> dict[str, int]:
-    return _Indexes((name, index) for index, name in socket.if_nameindex())
+    return index
 
 
 def finish_packets_on(device: str) -> None:
@@ -119,8 +130,7 @@ def _priorities_in_use(netlink: IPRoute, index: int, hook: int) -> set[int]:
 
 def set_filters(netlink: IPRoute, device: str, hook: int, filters: Sequence[Filter]) -> None:
     """Replaces our filters on the hook. The new are in place before the old go."""
-    indexes = interfaces()
-    index = indexes[device]
+    index = index_of(device)
     with idempotent():
         netlink.tc("add", "clsact", index)
     former = _priorities_in_use(netlink, index, hook) & set(_PRIORITIES)
@@ -135,7 +145,7 @@ def set_filters(netlink: IPRoute, device: str, hook: int, filters: Sequence[Filt
             target, target_hook = entry.redirect
             direction = "ingress" if target_hook == INGRESS else "egress"
             action = {"kind": "mirred", "action": "redirect", "direction": direction}
-            mirred = get_tca_action({"action": action | {"ifindex": indexes[target]}})
+            mirred = get_tca_action({"action": action | {"ifindex": index_of(target)}})
             options.append(("TCA_U32_ACT", mirred))
         attributes = ("TCA_KIND", "u32"), ("TCA_OPTIONS", {"attrs": options})
         _request(netlink, RTM_NEWTFILTER, index, hook, priority, *attributes)
@@ -145,7 +155,7 @@ def set_filters(netlink: IPRoute, device: str, hook: int, filters: Sequence[Filt
 
 def remove_filters(netlink: IPRoute, device: str) -> None:
     """Ours, and then their queueing discipline unless someone else's filters need it."""
-    index = interfaces()[device]
+    index = index_of(device)
     for hook in (EGRESS, INGRESS):
         set_filters(netlink, device, hook, ())
     if not any(_priorities_in_use(netlink, index, hook) for hook in (EGRESS, INGRESS)):

@@ -1,11 +1,18 @@
-"""nftables through its JSON interface: expressions, and tables that are replaced atomically."""
+"""nftables through its JSON interface: expressions, and tables that are changed atomically.
+
+Expressions are never changed once made, so the common ones are cached. That spares a large table
+most of its allocations, and lets a comparison of two tables stop at identical parts.
+"""
 
 import subprocess
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import orjson
+from pyroute2.netlink import NLM_F_REQUEST
+from pyroute2.netlink.nfnetlink.nftsocket import NFT_MSG_GETGEN, NFTSocket, nft_gen_msg
 
 from chainfit.errors import PlatformError
 
@@ -17,12 +24,15 @@ DROP: Json = {"drop": None}
 NOTRACK: Json = {"notrack": None}
 
 _TIMEOUT_SECONDS = 60
+_CACHED_VERDICTS = 2**14
 
 
+@cache
 def meta(key: str) -> Json:
     return {"meta": {"key": key}}
 
 
+@cache
 def ct(key: str) -> Json:
     return {"ct": {"key": key}}
 
@@ -43,10 +53,12 @@ def assign(key: Json, value: Json) -> Json:
     return {"mangle": {"key": key, "value": value}}
 
 
+@lru_cache(_CACHED_VERDICTS)
 def goto(chain: str) -> Json:
     return {"goto": {"target": chain}}
 
 
+@lru_cache(_CACHED_VERDICTS)
 def jump(chain: str) -> Json:
     return {"jump": {"target": chain}}
 
@@ -62,6 +74,11 @@ def assign_by_map(target: Json, key: Json, values: Iterable[tuple[Json, Json]]) 
     return [assign(target, {"map": {"key": key, "data": one_of(pairs)}})] if pairs else []
 
 
+class VerdictMap(NamedTuple):
+    key_type: str
+    verdicts: dict[str | int, Json]
+
+
 @dataclass
 class Table:
     family: str
@@ -71,47 +88,109 @@ class Table:
     sets: dict[str, Json] = field(default_factory=dict)
     """The contents of sets and counters outlast a replacement of the table."""
     counters: set[str] = field(default_factory=set)
+    maps: dict[str, VerdictMap] = field(default_factory=dict)
 
     def chain(self, name: str, *rules: Rule) -> str:
         self.chains[name] = [rule for rule in rules if rule]
         return name
 
     def base_chain(self, name: str, hook: str, priority: int, *rules: Rule, **more: str) -> None:
-        self.hooks[name] = {"type": "filter", "hook": hook, "prio": priority, **more}
+        defaults = {"type": "filter", "policy": "accept"}
+        self.hooks[name] = {**defaults, "hook": hook, "prio": priority, **more}
         self.chain(name, *rules)
 
-    def names_among(self, listed: list[Json]) -> set[str]:
-        own = (self.family, self.name)
-        return {entry["name"] for entry in listed if (entry["family"], entry["table"]) == own}
+    def named_map(
+        self, name: str, key_type: str, key: Json, verdicts: Iterable[tuple[str | int, Json]]
+    ) -> Rule:
+        """Like `verdict_map`, but a change sends only the elements that differ."""
+        if not (elements := dict(verdicts)):
+            return []
+        self.maps[name] = VerdictMap(key_type, elements)
+        return [{"vmap": {"key": key, "data": f"@{name}"}}]
 
-    def commands(self, present: set[str], present_sets: set[str]) -> list[Json]:
-        """Those that replace the rules, given the chains and sets that the kernel has now."""
-        table = {"family": self.family, "name": self.name}
-        within = {"family": self.family, "table": self.name}
-        return [
-            {"add": {"table": table}},
-            {"flush": {"table": table}},
-            *(
-                {"add": {"set": {**within, "name": n, **kind}}}
-                for n, kind in self.sets.items()
-                if n not in present_sets
-            ),
-            *({"add": {"counter": {**within, "name": name}}} for name in sorted(self.counters)),
-            *(
-                {"add": {"chain": {**within, "name": name, **self.hooks.get(name, {})}}}
-                for name in self.chains
-                if name not in present
-            ),
-            *(
-                {"add": {"rule": {**within, "chain": name, "expr": rule}}}
-                for name, rules in self.chains.items()
-                for rule in rules
-            ),
-            *(
-                {"delete": {"chain": {**within, "name": name}}}
-                for name in sorted(present - self.chains.keys())
-            ),
-        ]
+    def holds(self, listed: Json) -> bool:
+        return (listed["family"], listed["table"]) == (self.family, self.name)
+
+    def command(self, verb: str, kind: str, **fields: Json) -> Json:
+        return {verb: {kind: {"family": self.family, "table": self.name, **fields}}}
+
+    def each(self, verb: str, kind: str, names: Iterable[str]) -> list[Json]:
+        return [self.command(verb, kind, name=name) for name in sorted(names)]
+
+    def add_chain(self, name: str) -> Json:
+        return self.command("add", "chain", name=name, **self.hooks.get(name, {}))
+
+
+def _found(table: Table, chains: list[Json], sets: list[Json], maps: list[Json]) -> Table:
+    """The kernel's table as it is once its chains and maps have been flushed."""
+    return Table(
+        table.family,
+        table.name,
+        chains={chain["name"]: [] for chain in chains if table.holds(chain)},
+        sets={found["name"]: {} for found in sets if table.holds(found)},
+        maps={found["name"]: VerdictMap(found["type"], {}) for found in maps if table.holds(found)},
+    )
+
+
+def _replacement(
+    table: Table, chains: list[Json], sets: list[Json], maps: list[Json]
+) -> list[Json]:
+    """The commands that lead to `table` from any rules, given what the kernel has listed."""
+    found = _found(table, chains, sets, maps)
+    whole = {"table": {"family": table.family, "name": table.name}}
+    other_policy = (
+        chain["name"]
+        for chain in filter(table.holds, chains)
+        if chain["name"] in table.hooks
+        and chain.get("policy") != table.hooks[chain["name"]]["policy"]
+    )
+    return [
+        {"add": whole},
+        {"flush": whole},
+        *table.each("flush", "map", found.maps),
+        *map(table.add_chain, other_policy),
+        *_difference(table, found),
+    ]
+
+
+def _difference(table: Table, former: Table) -> list[Json]:
+    """The commands that lead from `former` to `table`. A name keeps its hook or its type."""
+    changed = [name for name, rules in table.chains.items() if rules != former.chains.get(name)]
+    gone = former.chains.keys() - table.chains.keys()
+    emptied = [name for name in (*changed, *gone) if former.chains.get(name)]
+    new_sets = sorted(table.sets.keys() - former.sets.keys())
+    return [
+        *(table.command("add", "set", name=name, **table.sets[name]) for name in new_sets),
+        *table.each("add", "counter", table.counters - former.counters),
+        *(table.add_chain(name) for name in changed if name not in former.chains),
+        # Older kernels delete a chain with its device. Adding it lets the rest succeed on any.
+        *table.each("add", "chain", (name for name in gone if "dev" in former.hooks.get(name, {}))),
+        *table.each("flush", "chain", emptied),
+        *(c for name in table.maps for c in _map_difference(table, name, former.maps.get(name))),
+        *(
+            table.command("add", "rule", chain=name, expr=rule)
+            for name in changed
+            for rule in table.chains[name]
+        ),
+        *table.each(
+            "flush",
+            "map",
+            (n for n, m in former.maps.items() if m.verdicts and n not in table.maps),
+        ),
+        *table.each("delete", "map", former.maps.keys() - table.maps.keys()),
+        *table.each("delete", "chain", gone),
+    ]
+
+
+def _map_difference(table: Table, name: str, former: VerdictMap | None) -> Iterator[Json]:
+    key_type, after = table.maps[name]
+    if former is None:
+        yield table.command("add", "map", name=name, type=key_type, map="verdict")
+    before = former.verdicts if former else {}
+    if stale := [key for key, verdict in before.items() if verdict != after.get(key)]:
+        yield table.command("delete", "element", name=name, elem=stale)
+    if new := [(key, verdict) for key, verdict in after.items() if verdict != before.get(key)]:
+        yield table.command("add", "element", name=name, elem=new)
 
 
 def _run(*arguments: str, commands: list[Json] | None = None) -> bytes:
@@ -135,19 +214,55 @@ def _listed(kind: str) -> list[Json]:
     return [entry[kind] for entry in entries if kind in entry]
 
 
-def replace(tables: Sequence[Table], former: Sequence[Table] | None = None) -> None:
-    """In one transaction: a packet sees all of the old rules or all of the new.
+def _generation() -> int:
+    """The kernel raises it by one with each transaction in the namespace, whoever makes it."""
+    with NFTSocket() as netlink:
+        (answer,) = netlink.request_get(nft_gen_msg(), NFT_MSG_GETGEN, NLM_F_REQUEST)
+        return int(answer.get_attr("NFTA_GEN_ID"))
 
-    `former` are the same tables as they were last loaded, which saves asking the kernel.
+
+def replace(tables: Sequence[Table]) -> None:
+    """In one transaction: a packet sees all of the old rules or all of the new."""
+    listed = (
+        _listed("chain"),
+        _listed("set") if any(table.sets for table in tables) else [],
+        _listed("map") if any(table.maps for table in tables) else [],
+    )
+    _run("--file", "-", commands=[c for table in tables for c in _replacement(table, *listed)])
+
+
+class Loader:
+    """Keeps the same tables loaded in one namespace, by sending only what differs.
+
+    It replaces them whole the first time, after a failure, and once anyone else has changed a rule
+    in the namespace. Either way a load is one transaction.
     """
-    if former is None:
-        chains = _listed("chain")
-        sets = _listed("set") if any(table.sets for table in tables) else []
-        present = [(table.names_among(chains), table.names_among(sets)) for table in tables]
-    else:
-        present = [(set(table.chains), set(table.sets)) for table in former]
-    pairs = zip(tables, present, strict=True)
-    _run("--file", "-", commands=[c for table, names in pairs for c in table.commands(*names)])
+
+    def __init__(self) -> None:
+        self._loaded: Sequence[Table] = ()
+        self._generation: int | None = None
+
+    def note_new_device(self, device: str) -> None:
+        """A chain that is loaded for this name may have gone with an earlier device."""
+        if any(
+            hook.get("dev") == device for table in self._loaded for hook in table.hooks.values()
+        ):
+            self._generation = None
+
+    def load(self, tables: Sequence[Table]) -> None:
+        expected = self._generation
+        self._generation = None
+        generation = _generation()
+        if generation != expected:
+            replace(tables)
+            generation += 1
+        elif commands := [
+            c for pair in zip(tables, self._loaded, strict=True) for c in _difference(*pair)
+        ]:
+            _run("--file", "-", commands=commands)
+            generation += 1
+        self._loaded = tables
+        self._generation = generation
 
 
 def delete(family: str, name: str) -> None:
