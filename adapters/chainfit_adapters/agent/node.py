@@ -100,7 +100,7 @@ class Node:
         for key in self.switches.keys() & frozen:
             nodes |= self.switches[key].nodes
         if nodes != self._guarded or recheck:
-            guard_tunnel(nodes, self._settings.tunnel_port)
+            guard_tunnel(nodes, self._settings.address, self._settings.tunnel_port)
             self._guarded = nodes
 
     def _apply(self, chain: Chain, recheck: bool) -> None:

@@ -105,12 +105,12 @@ class _Compiler:
         self._add_dynamic_set("announced", "ipv4_addr", _ANNOUNCE_EVERY_SECONDS)
         self._add_dynamic_set("owners", ["ipv4_addr", "mark"], _OWNER_KEPT_SECONDS)
         self._add_zones()
-        from_ports = dict(self._port_chains()) | {TUNNEL: self._from_tunnel()}
         self._table.base_chain(
             "steer",
             "prerouting",
             _MANGLE_PRIORITY,
-            self._by_port("ports", from_ports.items()),
+            [FROM_TUNNEL, *self._from_tunnel()],
+            self._by_port("ports", self._port_chains()),
             policy="drop",
         )
         self._add_filters()
@@ -160,10 +160,12 @@ class _Compiler:
         untracked = self._table.chain("untracked", [NOTRACK])
         by_mac.append((tunnel_mac(Side.ANNOUNCEMENT, layout.node), untracked))
         by_mac += [(tunnel_mac(Side.IN, tap.uid), untracked) for tap in self._local_taps()]
-        in_tunnel = self._table.chain("tunnel_zones", self._by_mac("tunnel_zones", by_mac))
-        by_port.append((TUNNEL, in_tunnel))
         self._table.base_chain(
-            "zones", "prerouting", _RAW_PRIORITY, self._by_port("zones", by_port)
+            "zones",
+            "prerouting",
+            _RAW_PRIORITY,
+            [FROM_TUNNEL, *self._by_mac("tunnel_zones", by_mac)],
+            self._by_port("zones", by_port),
         )
 
     def _answers_to(self, zone: str, member: Member) -> str:
@@ -286,7 +288,7 @@ class _Compiler:
             rules.append(self._deliver(member, Side.NETWORK))
         return self._table.chain(f"from_out_{slot}", *rules)
 
-    def _from_tunnel(self) -> str:
+    def _from_tunnel(self) -> Rule:
         """Leads to local ports only."""
         layout = self._layout
         chains = {tunnel_mac(Side.AGENT, layout.node): self._table.chain("for_agent", [ACCEPT])}
@@ -296,15 +298,12 @@ class _Compiler:
         for hop in (hop for hop in layout.hops if hop.sender or hop.receiver):
             chains[tunnel_mac(Side.REPLY + hop.number, layout.node)] = self._local_reply(hop)
             if arrivals := dict(self._arrivals(hop)):
-                name = f"arrived_{hop.number}"
-                onward = self._by_mac(name, arrivals.items())
-                self._table.chain(name, self._remember_sending_node(hop), onward)
-                chains |= dict.fromkeys(arrivals, name)
+                chains |= dict.fromkeys(arrivals, self._arrived(hop, arrivals))
         slots = ((tunnel_mac(Side.AGENT, n), self._slots[n]) for n in layout.other_nodes_of(None))
         if to_slot := assign_by_map(meta("mark"), SOURCE_MAC, slots):
             name = self._table.chain("announced_here", to_slot + self._note_owner())
             chains[tunnel_mac(Side.ANNOUNCEMENT, layout.node)] = name
-        return self._table.chain("from_tunnel", self._by_mac("from_tunnel", chains.items()))
+        return self._by_mac("from_tunnel", chains.items())
 
     def _arrivals(self, hop: Hop) -> Iterator[tuple[str, str]]:
         if hop.receiver is None:
@@ -313,9 +312,19 @@ class _Compiler:
             assert isinstance(instance, Instance)
             yield tunnel_mac(Side.IN, instance.uid), self._to_instance(instance, hop)
 
+    def _arrived(self, hop: Hop, arrivals: dict[str, str]) -> str:
+        name = f"arrived_{hop.number}"
+        first, *others = arrivals.values()
+        onward = self._by_mac(name, arrivals.items()) if others else [goto(first)]
+        return self._table.chain(name, self._remember_sending_node(hop), onward)
+
     def _remember_sending_node(self, hop: Hop) -> Rule:
+        nodes = self._layout.other_nodes_of(hop.sender)
+        if len(nodes) == 1:
+            is_sender = match(SOURCE_MAC, tunnel_mac(Side.AGENT, nodes[0]))
+            return [is_sender, *remember(hop.sender_field, self._slots[nodes[0]])]
         verdicts = []
-        for node in self._layout.other_nodes_of(hop.sender):
+        for node in nodes:
             slot = self._slots[node]
             name = f"{hop.sender_field.name.lower()}_is_{slot}"
             self._table.chain(name, remember(hop.sender_field, slot))
@@ -335,8 +344,10 @@ class _Compiler:
         working = filter(self._layout.is_reachable, self._layout.chain.working(hop.receiver))
         chains = {instance: self._to_instance(instance, hop) for instance in working}
         slots = ((self._slots[instance.uid], chain) for instance, chain in chains.items())
-        known = self._by_field(name, Field.RECEIVER, slots)
         weights = [(i.weight, goto(chains[i])) for i in self._accepting(hop.receiver)]
+        # A sole instance that takes new flows gets the known ones too, without a lookup.
+        is_sole = len(chains) == len(weights) == 1
+        known = [] if is_sole else self._by_field(name, Field.RECEIVER, slots)
         return self._table.chain(name, *copies, known, *by_hash(hop.number, weights))
 
     def _accepting(self, function: str) -> list[Instance]:

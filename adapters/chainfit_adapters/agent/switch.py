@@ -22,6 +22,7 @@ from chainfit_adapters.agent.kernel.netlink import (
     idempotent,
     index_of,
     interface_names,
+    turn_off_gro,
 )
 from chainfit_adapters.agent.layout import (
     IN_PORT_MAC,
@@ -197,6 +198,8 @@ class Switch:
             index = index_of(TUNNEL)
             netlink.link("set", index=index, state="up")
             netlink.addr("add", index=index, address=address, prefixlen=32)
+            # The node's own interface has merged the tunnel's packets already, where it can.
+            turn_off_gro(TUNNEL)
         self._rules.note_new_device(TUNNEL)
         self._record.vni = vni
 

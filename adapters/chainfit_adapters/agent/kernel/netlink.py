@@ -28,6 +28,7 @@ _TERMINAL = 1
 _ETHERNET_HEADER = 14
 _SIOCETHTOOL = 0x8946
 _SET_TX_CHECKSUM = 0x17
+_SET_GRO = 0x2C
 
 
 @contextmanager
@@ -64,7 +65,15 @@ def finish_packets_on(device: str) -> None:
 
     A program that reads raw frames then sees them as they would be on a cable.
     """
-    command = ctypes.create_string_buffer(struct.pack("II", _SET_TX_CHECKSUM, 0))
+    _turn_off(device, _SET_TX_CHECKSUM)
+
+
+def turn_off_gro(device: str) -> None:
+    _turn_off(device, _SET_GRO)
+
+
+def _turn_off(device: str, ethtool_command: int) -> None:
+    command = ctypes.create_string_buffer(struct.pack("II", ethtool_command, 0))
     request = struct.pack("16sP", device.encode(), ctypes.addressof(command)).ljust(40, b"\0")
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as any_socket:
         fcntl.ioctl(any_socket, _SIOCETHTOOL, request)
