@@ -14,6 +14,8 @@ from tests.labs.agent.rig import Rig, chain_of, leaving
 INSTANCES = 200
 FUNCTIONS = 4
 REPEATS = 9
+TEARDOWN_SECONDS = 0.2
+"""The kernel ends a namespace in its own time."""
 
 
 def cpu_seconds():
@@ -34,7 +36,7 @@ def report(what, samples):
     print(f"  {what:28} {wall:7.0f} ms wall, {cpu:7.0f} ms CPU")
 
 
-def measure(rig, count):
+def measure(rig, folder, count):
     chains = []
     for number in range(count):
         pods = (rig.pod(f"pod-{number}-{i}", 0) for i in range(INSTANCES // count))
@@ -44,14 +46,18 @@ def measure(rig, count):
     first, *others = chains
     added = []
     left = []
+    ended = []
     for repeat in range(REPEATS):
         new = rig.pod(f"new-{repeat}", 0).as_instance("f0")
         for samples, instance in ((added, new), (left, leaving(new))):
             changed = first._replace(instances=(*first.instances, instance))
             samples.append(timed(rig, [changed, *others]))
-        rig.apply(*chains)
+        rig.host.delete_namespace(folder / new.name)
+        time.sleep(TEARDOWN_SECONDS)
+        ended.append(timed(rig, chains))
     report("a new pod is connected", added)
     report("an instance starts to drain", left)
+    report("a pod has ended", ended)
 
 
 def client_of(rig, number):
@@ -64,7 +70,7 @@ def main():
     for count in (50, 1):
         print(f"{INSTANCES} instances in {count} chains:")
         with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), nodes=1) as rig:
-            measure(rig, count)
+            measure(rig, Path(folder), count)
 
 
 if __name__ == "__main__":

@@ -85,6 +85,10 @@ class Target(NamedTuple):
     def gateway(self) -> str:
         return str(_GATEWAYS + self.mark)
 
+    @property
+    def takes_copies(self) -> bool:
+        return self.mark % 2**_SLOT_BITS in (Side.IN, Side.ANNOUNCEMENT)
+
 
 class Uplink(NamedTuple):
     """A pod's interface on the cluster's network."""
@@ -177,7 +181,7 @@ def has_uplink_port(member: Member) -> bool:
     return not isinstance(member, Instance) or member.mode == "routed"
 
 
-def _port_name(side: Side, slot: int) -> str:
+def port_name(side: Side, slot: int) -> str:
     return f"{_PORT_PREFIXES[side]}{slot}"
 
 
@@ -185,7 +189,20 @@ def port_names(member: Member, slot: int) -> dict[Side, str]:
     sides = [Side.POD] if has_uplink_port(member) else []
     if isinstance(member, Instance):
         sides += [Side.IN] if member.mode == "tap" else [Side.IN, Side.OUT]
-    return {side: _port_name(side, slot) for side in sides}
+    return {side: port_name(side, slot) for side in sides}
+
+
+def _mark(slot: int, side: int) -> int:
+    return slot << _SLOT_BITS | side
+
+
+def local_target(side: Side, slot: int, uplink: Uplink) -> Target:
+    # A frame is addressed to the port beyond the function, so that a wire need not change it.
+    if side in (Side.IN, Side.OUT):
+        far_port = OUT_PORT_MAC if side == Side.IN else IN_PORT_MAC
+        return Target(_mark(slot, side), port_name(side, slot), far_port)
+    mac = uplink.mac if side == Side.POD else uplink.gateway_mac
+    return Target(_mark(slot, side), port_name(Side.POD, slot), mac)
 
 
 @dataclass(frozen=True)
@@ -215,6 +232,11 @@ class Layout:
             members.setdefault(instance.function, []).append(instance)
         return members
 
+    @property
+    def functions(self) -> list[str | None]:
+        """Those that have instances, and None for the clients."""
+        return list(self._by_function)
+
     def members_of(self, function: str | None) -> list[Member]:
         """The instances of a function in any state, or the clients."""
         return self._by_function.get(function, [])
@@ -231,29 +253,20 @@ class Layout:
     def hop_into(self, function: str) -> Hop | None:
         return next((hop for hop in self.hops if hop.receiver == function), None)
 
-    def hop_out_of(self, function: str) -> Hop | None:
+    def hop_out_of(self, function: str | None) -> Hop | None:
         return next((hop for hop in self.hops if hop.sender == function), None)
 
     def port(self, member: Member, side: Side) -> str:
-        return _port_name(side, self.slots[member.uid])
+        return port_name(side, self.slots[member.uid])
 
     def pod_target(self, member: Member, side: Side) -> Target:
-        mark = self._mark(member.uid, side)
-        if member.node != self.node:
-            return Target(mark, TUNNEL, tunnel_mac(side, member.uid), member.node)
-        # A frame is addressed to the port beyond the function, so that a wire need not change it.
-        if side in (Side.IN, Side.OUT):
-            far_port = OUT_PORT_MAC if side == Side.IN else IN_PORT_MAC
-            return Target(mark, self.port(member, side), far_port)
-        uplink = self.uplinks[member.uid]
-        mac = uplink.mac if side == Side.POD else uplink.gateway_mac
-        return Target(mark, self.port(member, Side.POD), mac)
+        slot = self.slots[member.uid]
+        if member.node == self.node:
+            return local_target(side, slot, self.uplinks[member.uid])
+        return Target(_mark(slot, side), TUNNEL, tunnel_mac(side, member.uid), member.node)
 
     def node_target(self, node: str, side: int) -> Target:
-        return Target(self._mark(node, side), TUNNEL, tunnel_mac(side, node), node)
-
-    def _mark(self, name: str, side: int) -> int:
-        return self.slots[name] << _SLOT_BITS | side
+        return Target(_mark(self.slots[node], side), TUNNEL, tunnel_mac(side, node), node)
 
     def agent_targets(self) -> Iterator[Target]:
         """The other nodes' agents, to which this one hands connections over."""

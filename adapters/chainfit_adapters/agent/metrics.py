@@ -13,7 +13,8 @@ from chainfit.model.traffic import Traffic
 from chainfit_adapters.agent.chains import Chain
 from chainfit_adapters.agent.draining import Drainer
 from chainfit_adapters.agent.node import Node
-from chainfit_adapters.agent.ruleset import ENTERED, counter_name
+from chainfit_adapters.agent.pod_rules import counter_name
+from chainfit_adapters.agent.ruleset import ENTERED
 from chainfit_adapters.agent.switch import KERNEL_ERRORS
 from chainfit_adapters.kubernetes.steering.counting import INGRESS_BYTES
 

@@ -10,6 +10,7 @@ from chainfit_adapters.agent import pods
 from chainfit_adapters.agent.chains import Chain
 from chainfit_adapters.agent.guard import guard_tunnel
 from chainfit_adapters.agent.kernel.namespaces import Host, Namespace
+from chainfit_adapters.agent.kernel.netlink import netlink_in
 from chainfit_adapters.agent.layout import Uplink, has_uplink_port
 from chainfit_adapters.agent.switch import KERNEL_ERRORS, NodeSettings, Switch, stored_keys
 from chainfit_adapters.kubernetes.steering.transparent import HOLD, STEERED
@@ -30,8 +31,8 @@ class Signal(NamedTuple):
     word: str
 
     def send(self) -> None:
-        with self.pod.entered():
-            pods.set_alias("in", self.word)
+        with netlink_in(self.pod) as netlink:
+            pods.set_alias(netlink, "in", self.word)
 
 
 class Node:
@@ -132,8 +133,8 @@ class Node:
         switch = self.switches[key]
         for uid, attachment in switch.attachments.items():
             if attachment.is_instance and uid in self.pods:
-                with self.pods[uid].entered():
-                    pods.take_down_function()
+                with netlink_in(self.pods[uid]) as netlink:
+                    pods.take_down_function(netlink)
         switch.remove()
         self.switches = {other: kept for other, kept in self.switches.items() if other != key}
         self._applied.pop(key, None)
@@ -160,18 +161,21 @@ class Node:
         for uid in self._captures.keys() - wanted.keys():
             with suppress(*KERNEL_ERRORS):  # the pod is ending
                 if uid in self.pods:
-                    with self.pods[uid].entered():
-                        pods.release()
+                    with netlink_in(self.pods[uid]) as netlink:
+                        pods.release(netlink)
             del self._captures[uid]
         for uid, capture in wanted.items():
             pod = self.pods.get(uid)
             if pod and pod.inode == capture.inode and self._captures.get(uid) != capture:
                 names = [name for _, name in capture.ports]
-                with self._isolating(*(key for key, _ in capture.ports)), pod.entered():
+                with (
+                    self._isolating(*(key for key, _ in capture.ports)),
+                    netlink_in(pod) as netlink,
+                ):
                     self._captures[uid] = None
-                    pods.capture(capture.uplink, names, drop_ipv6=capture.is_client)
+                    pods.capture(netlink, capture.uplink, names, drop_ipv6=capture.is_client)
                     for name in names:
-                        pods.set_alias(name, STEERED)
+                        pods.set_alias(netlink, name, STEERED)
                     self._captures[uid] = capture
 
     def _signal(self, chains: Sequence[Chain]) -> None:

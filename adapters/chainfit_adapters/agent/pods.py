@@ -18,6 +18,7 @@ from chainfit_adapters.agent.kernel.netlink import (
     PERMANENT,
     Bytes,
     Filter,
+    bring_up,
     find_index,
     idempotent,
     index_of,
@@ -44,19 +45,18 @@ _IPV6 = Bytes(12, b"\x86\xdd")
 _NOT_UNICAST = Bytes(30, b"\xe0", b"\xe0")
 
 
-def read_uplink() -> Uplink:
+def read_uplink(netlink: IPRoute) -> Uplink:
     if (index := find_index(_UPLINK)) is None:
         raise PlatformError(f"the pod has no {_UPLINK} yet")
-    with IPRoute() as netlink:
-        (link,) = netlink.get_links(index)
-        addresses = [a.get("address") for a in netlink.get_addr(socket.AF_INET, index=index)]
-        return Uplink(
-            _UPLINK,
-            addresses[0] if addresses else "0.0.0.0",
-            link.get("address"),
-            _gateway_mac(netlink, index),
-            link.get("mtu"),
-        )
+    (link,) = netlink.get_links(index)
+    addresses = [a.get("address") for a in netlink.get_addr(socket.AF_INET, index=index)]
+    return Uplink(
+        _UPLINK,
+        addresses[0] if addresses else "0.0.0.0",
+        link.get("address"),
+        _gateway_mac(netlink, index),
+        link.get("mtu"),
+    )
 
 
 def _gateway_mac(netlink: IPRoute, index: int) -> str:
@@ -78,53 +78,47 @@ def _gateway_mac(netlink: IPRoute, index: int) -> str:
 
 def set_up_interfaces(host: Host, names: Sequence[str]) -> None:
     """The pod's kernel neither speaks nor forwards on them, unless `set_up_function` says so."""
-    with IPRoute() as netlink:
-        for name in names:
-            host.set_sysctls(
-                {f"ipv6/conf/{name}/disable_ipv6": 1, f"ipv4/conf/{name}/forwarding": 0}
-            )
-            netlink.link("set", index=index_of(name), state="up")
+    for name in names:
+        host.set_sysctls({f"ipv6/conf/{name}/disable_ipv6": 1, f"ipv4/conf/{name}/forwarding": 0})
+        bring_up(name)
 
 
-def set_up_function(host: Host, mode: Mode, uplink: Uplink) -> None:
+def set_up_function(netlink: IPRoute, host: Host, mode: Mode, uplink: Uplink) -> None:
     """Both sides of a routed function have the pod's address, which `masquerade` then uses."""
     if mode != "routed":
         return
     host.set_sysctls({"ipv4/ip_forward": 1, "ipv4/conf/all/rp_filter": 0})
     host.set_sysctls({f"ipv4/conf/{uplink.name}/forwarding": 0})
-    with IPRoute() as netlink:
-        for arrival, departure, table, port_mac in _ROUTED_SIDES:
-            settings = {"forwarding": 1, "rp_filter": 0, "accept_local": 1}
-            host.set_sysctls({f"ipv4/conf/{arrival}/{k}": v for k, v in settings.items()})
-            index = index_of(departure)
-            netlink.addr("replace", index=index, address=uplink.address, prefixlen=32)
-            netlink.neigh("replace", ifindex=index, dst=_NEXT_HOP, lladdr=port_mac, state=PERMANENT)
-            netlink.route(
-                "replace",
-                dst="0.0.0.0/0",
-                gateway=_NEXT_HOP,
-                oif=index,
-                table=table,
-                flags=["onlink"],
-            )
-            with idempotent():
-                netlink.rule("add", iifname=arrival, table=table, priority=_RULE_PRIORITY)
+    for arrival, departure, table, port_mac in _ROUTED_SIDES:
+        settings = {"forwarding": 1, "rp_filter": 0, "accept_local": 1}
+        host.set_sysctls({f"ipv4/conf/{arrival}/{k}": v for k, v in settings.items()})
+        index = index_of(departure)
+        netlink.addr("replace", index=index, address=uplink.address, prefixlen=32)
+        netlink.neigh("replace", ifindex=index, dst=_NEXT_HOP, lladdr=port_mac, state=PERMANENT)
+        netlink.route(
+            "replace",
+            dst="0.0.0.0/0",
+            gateway=_NEXT_HOP,
+            oif=index,
+            table=table,
+            flags=["onlink"],
+        )
+        with idempotent():
+            netlink.rule("add", iifname=arrival, table=table, priority=_RULE_PRIORITY)
 
 
-def take_down_function() -> None:
+def take_down_function(netlink: IPRoute) -> None:
     """Everything else goes with the interfaces."""
-    with IPRoute() as netlink:
-        for arrival, _, table, _ in _ROUTED_SIDES:
-            with idempotent():
-                netlink.rule("del", iifname=arrival, table=table, priority=_RULE_PRIORITY)
+    for arrival, _, table, _ in _ROUTED_SIDES:
+        with idempotent():
+            netlink.rule("del", iifname=arrival, table=table, priority=_RULE_PRIORITY)
 
 
-def set_alias(name: str, alias: str) -> None:
-    with IPRoute() as netlink:
-        netlink.link("set", index=index_of(name), ifalias=alias)
+def set_alias(netlink: IPRoute, name: str, alias: str) -> None:
+    netlink.link("set", index=index_of(name), ifalias=alias)
 
 
-def capture(uplink: Uplink, switches: Sequence[str], drop_ipv6: bool) -> None:
+def capture(netlink: IPRoute, uplink: Uplink, switches: Sequence[str], drop_ipv6: bool) -> None:
     """Leads the pod's IPv4 through these interfaces in turn, and what comes in the other way.
 
     A switch has the uplink's MAC address as its own, which marks the frames that it hands back.
@@ -134,19 +128,17 @@ def capture(uplink: Uplink, switches: Sequence[str], drop_ipv6: bool) -> None:
     outward = [*((name, EGRESS) for name in switches), (uplink.name, EGRESS)]
     inward = [(uplink.name, INGRESS), *((name, EGRESS) for name in switches)]
     not_unicast = Filter((_IPV4, _NOT_UNICAST))
-    with IPRoute() as netlink:
-        for place, name in enumerate(switches):
-            to_pod = Filter((Bytes(0, mac),), redirect=inward[place])
-            set_filters(netlink, name, INGRESS, [to_pod, Filter(redirect=outward[place + 1])])
-        inbound = [Filter((Bytes(6, mac),)), not_unicast]
-        inbound.append(Filter((_IPV4, Bytes(0, mac)), redirect=inward[-1]))
-        set_filters(netlink, uplink.name, INGRESS, inbound)
-        outbound = [Filter(came_from=switches[-1]), not_unicast]
-        captured = (_IPV4, _IPV6) if drop_ipv6 else (_IPV4,)
-        outbound += [Filter((kind,), redirect=outward[0]) for kind in captured]
-        set_filters(netlink, uplink.name, EGRESS, outbound)
+    for place, name in enumerate(switches):
+        to_pod = Filter((Bytes(0, mac),), redirect=inward[place])
+        set_filters(netlink, name, INGRESS, [to_pod, Filter(redirect=outward[place + 1])])
+    inbound = [Filter((Bytes(6, mac),)), not_unicast]
+    inbound.append(Filter((_IPV4, Bytes(0, mac)), redirect=inward[-1]))
+    set_filters(netlink, uplink.name, INGRESS, inbound)
+    outbound = [Filter(came_from=switches[-1]), not_unicast]
+    captured = (_IPV4, _IPV6) if drop_ipv6 else (_IPV4,)
+    outbound += [Filter((kind,), redirect=outward[0]) for kind in captured]
+    set_filters(netlink, uplink.name, EGRESS, outbound)
 
 
-def release() -> None:
-    with IPRoute() as netlink:
-        remove_filters(netlink, _UPLINK)
+def release(netlink: IPRoute) -> None:
+    remove_filters(netlink, _UPLINK)

@@ -38,8 +38,9 @@ def add_target(netlink: IPRoute, target: Target, index: int) -> None:
     if _is_agent(target):
         netlink.route("replace", dst=f"{target.node}/32", **way)
         return
-    # A copy of a packet is routed by the gateway's address, not by a mark.
-    netlink.route("replace", dst=f"{target.gateway}/32", **way)
+    if target.takes_copies:
+        # A copy of a packet is routed by the gateway's address, not by a mark.
+        netlink.route("replace", dst=f"{target.gateway}/32", **way)
     netlink.route("replace", dst="0.0.0.0/0", table=target.mark, **way)
     with idempotent():
         netlink.rule("add", fwmark=target.mark, table=target.mark, priority=_priority(target))
@@ -51,10 +52,9 @@ def remove_target(netlink: IPRoute, target: Target, index: int | None) -> None:
     if index is None:
         return
     with idempotent():
-        if _is_agent(target):
-            netlink.route("del", dst=f"{target.node}/32")
-        else:
-            netlink.route("del", dst=f"{target.gateway}/32")
+        netlink.route("del", dst=f"{target.node if _is_agent(target) else target.gateway}/32")
+    with idempotent():
+        if not _is_agent(target):
             netlink.route("del", dst="0.0.0.0/0", table=target.mark)
     with idempotent():
         netlink.neigh("del", ifindex=index, dst=target.gateway)

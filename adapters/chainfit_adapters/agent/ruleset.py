@@ -3,7 +3,8 @@
 A packet costs a few hash table lookups, however many instances there are.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from chainfit_adapters.agent.chains import Client, Instance, Member
@@ -12,10 +13,6 @@ from chainfit_adapters.agent.expressions import (
     DESTINATION_MAC,
     FROM_TUNNEL,
     HAS_PORTS,
-    IS_ICMP_ERROR,
-    IS_INVALID,
-    IS_REPLY,
-    IS_STEERED,
     SOURCE,
     SOURCE_AND_MARK,
     SOURCE_MAC,
@@ -54,6 +51,19 @@ from chainfit_adapters.agent.layout import (
     has_uplink_port,
     tunnel_mac,
 )
+from chainfit_adapters.agent.pod_rules import (
+    SELECT,
+    LocalPod,
+    back_to_chain,
+    counter_name,
+    forward_chain,
+    reply_chain,
+    rules_of,
+    tap_chain,
+    to_in_chain,
+    to_network_chain,
+    zone_chain,
+)
 
 ENTERED = "entered"
 """The counter of what this node's clients send into the chain."""
@@ -63,8 +73,6 @@ _TAP_SEED = 0xFFFF
 _RAW_PRIORITY = -300
 _MANGLE_PRIORITY = -150
 _DNS_PORT = 53
-_POLICER_BURST_SECONDS = 0.1
-_LARGEST_PACKET = 2**16
 _ANNOUNCE_EVERY_SECONDS = 2
 _OWNER_KEPT_SECONDS = 10
 _MOST_FORWARDED_SOURCES = 2**18
@@ -87,10 +95,6 @@ def program(layout: Layout, network: Network) -> Program:
     return _Compiler(layout, network).compile()
 
 
-def counter_name(function: str, direction: str) -> str:
-    return f"{direction}.{function}"
-
-
 class _Compiler:
     """Most methods add one nftables chain, and those that it leads to, and return its name."""
 
@@ -100,21 +104,64 @@ class _Compiler:
         self._slots = layout.slots
         self._table = Table("ip", "chainfit")
         self._targets = set(layout.agent_targets())
+        self._pods = [rules_of(pod) for pod in self._local_pods()]
 
     def compile(self) -> Program:
         self._add_dynamic_set("announced", "ipv4_addr", _ANNOUNCE_EVERY_SECONDS)
         self._add_dynamic_set("owners", ["ipv4_addr", "mark"], _OWNER_KEPT_SECONDS)
+        self._add_pod_chains()
         self._add_zones()
         self._table.base_chain(
             "steer",
             "prerouting",
             _MANGLE_PRIORITY,
             [FROM_TUNNEL, *self._from_tunnel()],
-            self._by_port("ports", self._port_chains()),
+            self._by_port("ports", (port for pod in self._pods for port in pod.ports.items())),
             policy="drop",
         )
         self._add_filters()
         return Program((self._table, self._frame_table()), frozenset(self._targets))
+
+    def _local_pods(self) -> Iterator[LocalPod]:
+        layout = self._layout
+        last_hop = layout.hops[-1] if layout.hops else None
+        limits = self._limits()
+        for function in layout.functions:
+            hop_in = layout.hop_into(function) if function else None
+            hops = hop_in, layout.hop_out_of(function), last_hop
+            for member in layout.local_of(function):
+                uid = member.uid
+                yield LocalPod(
+                    member, self._slots[uid], layout.uplinks[uid], *hops, limits.get(uid)
+                )
+
+    def _limits(self) -> dict[str, int]:
+        """Each instance of the first function admits its share, in bytes a second, by uid."""
+        chain = self._layout.chain
+        if chain.config is None or chain.config.limit is None:
+            return {}
+        first = self._layout.hops[0].receiver
+        total = sum(instance.weight for instance in chain.accepting(first)) if first else 0
+        return {
+            i.uid: max(chain.config.limit // 8 * i.weight // max(total, i.weight), 1)
+            for i in chain.instances
+            if i.function == first
+        }
+
+    def _add_pod_chains(self) -> None:
+        makers: dict[str, Callable[[], str]] = {SELECT: self._select}
+        for hop in self._layout.hops:
+            makers[forward_chain(hop)] = partial(self._forward, hop)
+            makers[reply_chain(hop)] = partial(self._reply, hop)
+            makers |= {
+                tap_chain(tap, "reply"): partial(self._tap, tap, "reply") for tap in hop.taps
+            }
+        for pod in self._pods:
+            self._table.chains |= pod.chains
+            self._table.counters |= pod.counters
+            self._targets |= pod.targets
+        for name in sorted({name for pod in self._pods for name in pod.shared}):
+            makers[name]()
 
     def _frame_table(self) -> Table:
         """Frames on these ports are not addressed to the port, and the router must take them."""
@@ -146,17 +193,12 @@ class _Compiler:
 
     def _add_zones(self) -> None:
         layout = self._layout
-        by_port: list[tuple[str, str]] = []
+        by_port = (port for pod in self._pods for port in pod.zones.items())
         by_mac: list[tuple[str, str]] = []
         for hop in (hop for hop in layout.hops if hop.zone):
-            zone = self._table.chain(f"zone_{hop.zone}", [assign(ct("zone"), hop.zone)])
+            zone = self._table.chain(zone_chain(hop), [assign(ct("zone"), hop.zone)])
             by_mac.append((tunnel_mac(Side.REPLY + hop.number, layout.node), zone))
-            by_port += [(layout.port(m, Side.OUT), zone) for m in layout.local_of(hop.sender)]
-            for member in layout.local_of(hop.receiver):
-                by_port.append((layout.port(member, Side.IN), zone))
-                by_mac.append((tunnel_mac(Side.IN, member.uid), zone))
-                if has_uplink_port(member):
-                    by_port.append((layout.port(member, Side.POD), self._answers_to(zone, member)))
+            by_mac += [(tunnel_mac(Side.IN, m.uid), zone) for m in layout.local_of(hop.receiver)]
         untracked = self._table.chain("untracked", [NOTRACK])
         by_mac.append((tunnel_mac(Side.ANNOUNCEMENT, layout.node), untracked))
         by_mac += [(tunnel_mac(Side.IN, tap.uid), untracked) for tap in self._local_taps()]
@@ -168,68 +210,14 @@ class _Compiler:
             self._by_port("zones", by_port),
         )
 
-    def _answers_to(self, zone: str, member: Member) -> str:
-        inbound = [self._is_inbound(member), ACCEPT]
-        answers = ([kind, goto(zone)] for kind in self._answers_of(member))
-        return self._table.chain(f"zone_of_pod_{self._slots[member.uid]}", inbound, *answers)
-
-    def _is_inbound(self, member: Member) -> Json:
-        return match(DESTINATION_MAC, self._layout.uplinks[member.uid].mac)
-
-    def _answers_of(self, member: Member) -> list[Json]:
-        """Matches the resets and ICMP errors that a routed function's kernel sends by itself.
-
-        They take the pod's default route, and belong on the way back through the chain.
-        """
-        return [match(SOURCE, self._layout.uplinks[member.uid].address, "!="), IS_ICMP_ERROR]
-
     def _local_taps(self) -> list[Member]:
         taps = (tap for hop in self._layout.hops for tap in hop.taps)
         return [member for tap in taps for member in self._layout.local_of(tap)]
 
     # Where packets come from
 
-    def _port_chains(self) -> Iterator[tuple[str, str]]:
-        layout = self._layout
-        for member in filter(has_uplink_port, layout.local):
-            yield layout.port(member, Side.POD), self._from_uplink(member)
-        for hop in layout.hops:
-            for member in layout.local_of(hop.sender) if hop.sender else ():
-                yield layout.port(member, Side.OUT), self._from_out(member, hop)
-            for member in layout.local_of(hop.receiver) if hop.receiver else ():
-                yield layout.port(member, Side.IN), self._reply(hop)
-
-    def _from_uplink(self, member: Member) -> str:
-        slot = self._slots[member.uid]
-        onward = self._deliver(member, Side.NETWORK)
-        rules = [[self._is_inbound(member), goto(self._inbound(member))]]
-        if isinstance(member, Client):
-            rules += [
-                [IS_REPLY, *onward],
-                remember(Field.OWNER, slot),
-                [assign(meta("mark"), slot)],
-                [jump(self._select())],
-            ]
-        elif hop := self._layout.hop_into(member.function):
-            rules += [[kind, jump(self._reply(hop))] for kind in self._answers_of(member)]
-        return self._table.chain(f"from_pod_{slot}", *rules, onward)
-
-    def _inbound(self, member: Member) -> str:
-        """Replies to steered flows go back through the chain, and the rest to the pod."""
-        rules = [[IS_INVALID, DROP]]
-        if hops := self._layout.hops:
-            steered = [IS_REPLY, IS_STEERED]
-            if hops[-1].sender:
-                rules.append([*steered, goto(self._reply(hops[-1]))])
-            else:
-                rules += [[*steered, *copy] for copy in self._copies(hops[-1], "reply")]
-        name = f"to_pod_{self._slots[member.uid]}"
-        return self._table.chain(name, *rules, self._deliver(member, Side.POD))
-
     def _select(self) -> str:
         """Returns if the chain does not take the packet. The packet's mark is the client's slot."""
-        if "select" in self._table.chains:
-            return "select"
         config = self._layout.chain.config
         assert config is not None
         enter = goto(self._enter())
@@ -237,11 +225,11 @@ class _Compiler:
         rules = [[match(mark_bits(Field.RECEIVER.mask), 0, "!="), enter]]
         if config.traffic.to:
             rules += [[*going_to(destination), enter] for destination in config.traffic.to]
-            return self._table.chain("select", *rules)
+            return self._table.chain(SELECT, *rules)
         if servers := self._network.dns_servers:
             to_dns = [match(DESTINATION, one_of(servers)), HAS_PORTS]
             rules.append([*to_dns, match(header("th", "dport"), _DNS_PORT), {"return": None}])
-        return self._table.chain("select", *rules, [enter])
+        return self._table.chain(SELECT, *rules, [enter])
 
     def _enter(self) -> str:
         hop = self._layout.hops[0]
@@ -249,7 +237,7 @@ class _Compiler:
         count = [{"counter": ENTERED}]
         if hop.receiver is None:
             selected = remember(Field.RECEIVER, NO_INSTANCE)
-            return self._table.chain("enter", count, selected, *self._copies(hop, "forward"))
+            return self._table.chain("enter", count, selected, *self._copies(hop))
         known = sorted({client.address for client in self._layout.local_of(None)} - {""})
         unknown = [match(SOURCE, one_of(known), "!=")] if known else []
         announce = [*unknown, jump(self._announce())]
@@ -280,14 +268,6 @@ class _Compiler:
             "size": _MOST_FORWARDED_SOURCES,
         }
 
-    def _from_out(self, member: Member, hop: Hop) -> str:
-        slot = self._slots[member.uid]
-        rules = [remember(Field.SENDER, slot), [jump(self._forward(hop))]]
-        if hop.receiver is None and has_uplink_port(member):
-            # No pod owns the source address, so the last function has made it up.
-            rules.append(self._deliver(member, Side.NETWORK))
-        return self._table.chain(f"from_out_{slot}", *rules)
-
     def _from_tunnel(self) -> Rule:
         """Leads to local ports only."""
         layout = self._layout
@@ -309,8 +289,7 @@ class _Compiler:
         if hop.receiver is None:
             yield tunnel_mac(Side.NETWORK, self._layout.node), self._leave(remote=False)
         for instance in self._layout.local_of(hop.receiver) if hop.receiver else ():
-            assert isinstance(instance, Instance)
-            yield tunnel_mac(Side.IN, instance.uid), self._to_instance(instance, hop)
+            yield tunnel_mac(Side.IN, instance.uid), to_in_chain(self._slots[instance.uid])
 
     def _arrived(self, hop: Hop, arrivals: dict[str, str]) -> str:
         name = f"arrived_{hop.number}"
@@ -335,14 +314,12 @@ class _Compiler:
 
     def _forward(self, hop: Hop) -> str:
         """Returns if there is nowhere to go."""
-        name = f"forward_{hop.number}"
-        if name in self._table.chains:
-            return name
-        copies = self._copies(hop, "forward")
+        name = forward_chain(hop)
+        copies = self._copies(hop)
         if hop.receiver is None:
             return self._table.chain(name, *copies, [goto(self._leave(remote=True))])
         working = filter(self._layout.is_reachable, self._layout.chain.working(hop.receiver))
-        chains = {instance: self._to_instance(instance, hop) for instance in working}
+        chains = {instance: self._to_instance(instance) for instance in working}
         slots = ((self._slots[instance.uid], chain) for instance, chain in chains.items())
         weights = [(i.weight, goto(chains[i])) for i in self._accepting(hop.receiver)]
         # A sole instance that takes new flows gets the known ones too, without a lookup.
@@ -353,44 +330,29 @@ class _Compiler:
     def _accepting(self, function: str) -> list[Instance]:
         return list(filter(self._layout.is_reachable, self._layout.chain.accepting(function)))
 
-    def _to_instance(self, instance: Instance, hop: Hop) -> str:
+    def _to_instance(self, instance: Instance) -> str:
         slot = self._slots[instance.uid]
-        name = f"to_in_{slot}"
-        if name in self._table.chains:
-            return name
-        rules = [remember(Field.RECEIVER, slot)]
         if instance.node == self._layout.node:
-            rules.append([] if hop.sender else self._police(instance))
-            rules.append([self._count(instance.function, "forward")])
-        return self._table.chain(name, *rules, self._deliver(instance, Side.IN))
-
-    def _police(self, instance: Instance) -> Rule:
-        chain = self._layout.chain
-        if chain.config is None or chain.config.limit is None:
-            return []
-        total = sum(other.weight for other in chain.accepting(instance.function))
-        rate = max(chain.config.limit // 8 * instance.weight // max(total, instance.weight), 1)
-        burst = max(int(rate * _POLICER_BURST_SECONDS), _LARGEST_PACKET)
-        limit = {"rate": rate, "rate_unit": "bytes", "per": "second", "inv": True}
-        return [{"limit": limit | {"burst": burst, "burst_unit": "bytes"}}, DROP]
+            return to_in_chain(slot)
+        rules = remember(Field.RECEIVER, slot), self._deliver(instance, Side.IN)
+        return self._table.chain(to_in_chain(slot), *rules)
 
     def _leave(self, remote: bool) -> str:
         """Out of the chain, through the pod that owns the source address. Returns if none does."""
         layout = self._layout
         name = "leave" if remote else "leave_here"
-        if name in self._table.chains:
-            return name
         exits: dict[int, str] = {}
         by_address: dict[str, str] = {}
         client_slots: set[int] = set()
         for member in filter(has_uplink_port, layout.chain.members):
             if member.uid in layout.uplinks:
                 slot = self._slots[member.uid]
+                exits[slot] = to_network_chain(slot)
             elif remote and member.node != layout.node:
                 slot = self._slots[member.node]
+                exits[slot] = exits.get(slot) or self._to_network_of(member.node)
             else:
                 continue
-            exits[slot] = self._to_network(member, slot)
             if member.address:
                 by_address[member.address] = exits[slot]
             if isinstance(member, Client):
@@ -403,21 +365,13 @@ class _Compiler:
             *([assign(meta("mark"), s), announced, goto(exits[s])] for s in sorted(client_slots)),
         )
 
-    def _to_network(self, member: Member, slot: int) -> str:
-        """`slot` is the member's own, or that of its node if it is remote."""
-        name = f"to_network_{slot}"
-        if name in self._table.chains:
-            return name
-        if member.node == self._layout.node:
-            target = self._layout.pod_target(member, Side.NETWORK)
-        else:
-            target = self._layout.node_target(member.node, Side.NETWORK)
-        return self._table.chain(name, remember(Field.OWNER, slot), self._send(target))
+    def _to_network_of(self, node: str) -> str:
+        slot = self._slots[node]
+        send = self._send(self._layout.node_target(node, Side.NETWORK))
+        return self._table.chain(to_network_chain(slot), remember(Field.OWNER, slot), send)
 
     def _reply(self, hop: Hop) -> str:
-        name = f"reply_{hop.number}"
-        if name in self._table.chains:
-            return name
+        name = reply_chain(hop)
         senders = self._local_senders(hop)
         for node in self._layout.other_nodes_of(hop.sender):
             target = self._layout.node_target(node, Side.REPLY + hop.number)
@@ -431,25 +385,15 @@ class _Compiler:
         return self._table.chain(name, rule)
 
     def _local_senders(self, hop: Hop) -> list[tuple[int, str]]:
-        members = self._layout.local_of(hop.sender)
-        return [(self._slots[member.uid], self._back_to(member, hop)) for member in members]
+        slots = (self._slots[member.uid] for member in self._layout.local_of(hop.sender))
+        return [(slot, back_to_chain(slot)) for slot in slots]
 
-    def _back_to(self, member: Member, hop: Hop) -> str:
-        name = f"back_to_{self._slots[member.uid]}"
-        if name in self._table.chains:
-            return name
-        count = [self._count(hop.sender, "reply")] if hop.sender else []
-        deliver = self._deliver(member, Side.OUT if hop.sender else Side.POD)
-        return self._table.chain(name, *self._copies(hop, "reply"), count, deliver)
-
-    def _copies(self, hop: Hop, direction: str) -> list[Rule]:
-        """Both directions are copied on the sender's node, and hash to the same tap."""
-        return [[jump(self._tap(function, direction))] for function in hop.taps]
+    def _copies(self, hop: Hop) -> list[Rule]:
+        return [[jump(self._tap(function, "forward"))] for function in hop.taps]
 
     def _tap(self, function: str, direction: str) -> str:
-        name = f"tap_{direction}.{function}"
-        if name in self._table.chains:
-            return name
+        """Both directions are copied on the sender's node, and hash to the same tap."""
+        name = tap_chain(function, direction)
         weights = []
         for tap in self._accepting(function):
             copy = [

@@ -22,6 +22,7 @@ from chainfit_adapters.agent.kernel.netlink import (
     idempotent,
     index_of,
     interface_names,
+    netlink_in,
     turn_off_gro,
 )
 from chainfit_adapters.agent.layout import (
@@ -39,6 +40,7 @@ from chainfit_adapters.agent.layout import (
 )
 from chainfit_adapters.agent.routes import add_target, put_marks_first, remove_target
 from chainfit_adapters.agent.ruleset import Network, Program, program
+from chainfit_adapters.kubernetes.steering.transparent import Mode
 
 KERNEL_ERRORS = (OSError, NetlinkError, PlatformError)
 
@@ -109,6 +111,7 @@ class Switch:
         self.newly_attached: set[str] = set()
         """The pods that have got new interfaces. Whoever has dealt with them empties it."""
         self._rules = nftables.Loader()
+        self._saved = ""
         record = _read_record(self._record_path)
         namespace = host.find_namespace(self._path)
         self._record = record if record and namespace else Record(key=key)
@@ -130,15 +133,21 @@ class Switch:
         return self._host.create_namespace(self._path)
 
     def _save(self) -> None:
-        draft = self._record_path.with_suffix(".new")
-        draft.write_text(self._record.model_dump_json())
-        draft.replace(self._record_path)
+        text = self._record.model_dump_json()
+        if text != self._saved:
+            draft = self._record_path.with_suffix(".new")
+            draft.write_text(text)
+            draft.replace(self._record_path)
+            self._saved = text
 
     def apply(self, chain: Chain, local_pods: Mapping[str, Namespace], recheck: bool) -> bool:
         """False if some pod could not be attached. `recheck` reads the pods' gateways anew."""
         record = self._record
         if record.vni != chain.vni:
             self._create_tunnel(chain.vni)
+        with self.namespace.entered():
+            # The node's own interface has merged the tunnel's packets already, where it can.
+            turn_off_gro(TUNNEL)
         members = [member for member in chain.members if member.uid in local_pods]
         self._detach_all_but({member.uid: local_pods[member.uid] for member in members})
         record.slots = assign_slots(chain, self._settings.address, record.slots)
@@ -162,7 +171,7 @@ class Switch:
     def _load(self, wanted: Program) -> None:
         """Routes come before the rules that use them, and go after."""
         record = self._record
-        with self.namespace.entered(), IPRoute() as netlink:
+        with netlink_in(self.namespace) as netlink:
             for target in wanted.targets - record.targets:
                 add_target(netlink, target, index_of(target.device))
                 record.targets.add(target)
@@ -171,13 +180,13 @@ class Switch:
             for target in record.targets - wanted.targets:
                 if target.mark not in marks:
                     remove_target(netlink, target, find_index(target.device))
-        record.targets = set(wanted.targets)
+        record.targets &= wanted.targets
         self._save()
 
     def _create_tunnel(self, vni: int) -> None:
         """A VXLAN device keeps its socket in the namespace that it was made from: the node's."""
         address = self._settings.address
-        with self.namespace.entered(), IPRoute() as netlink:
+        with netlink_in(self.namespace) as netlink:
             self._host.set_sysctls(_SYSCTLS)
             self._delete_ports(netlink, [TUNNEL])
             put_marks_first(netlink)
@@ -194,26 +203,39 @@ class Switch:
                 vxlan_port=self._settings.tunnel_port,
                 vxlan_learning=0,
             )
-        with self.namespace.entered(), IPRoute() as netlink:
+        with netlink_in(self.namespace) as netlink:
             index = index_of(TUNNEL)
             netlink.link("set", index=index, state="up")
             netlink.addr("add", index=index, address=address, prefixlen=32)
-            # The node's own interface has merged the tunnel's packets already, where it can.
-            turn_off_gro(TUNNEL)
         self._rules.note_new_device(TUNNEL)
         self._record.vni = vni
 
     def _attach(self, member: Member, pod: Namespace) -> None:
-        with pod.entered():
-            uplink = pods.read_uplink()
         ports = port_names(member, self._record.slots.by_name[member.uid])
-        inner_names = {Side.POD: self.pod_interface, Side.IN: "in", Side.OUT: "out"}
-        port_macs = {Side.POD: uplink.mac, Side.IN: IN_PORT_MAC, Side.OUT: OUT_PORT_MAC}
         mode = member.mode if isinstance(member, Instance) else None
-        with pod.opened() as descriptor, self.namespace.entered(), IPRoute() as netlink:
+        with netlink_in(pod) as netlink:
+            uplink = pods.read_uplink(netlink)
+            self._add_ports(pod, ports, mode, uplink)
+            pods.set_up_interfaces(self._host, [self._name_in_pod(side) for side in ports])
+            if mode:
+                pods.set_up_function(netlink, self._host, mode, uplink)
+        self.newly_attached.add(member.uid)
+        self._record.attachments[member.uid] = Attachment(
+            pod.inode, uplink, tuple(ports.values()), mode is not None, Side.POD in ports
+        )
+
+    def _add_ports(
+        self, pod: Namespace, ports: Mapping[Side, str], mode: Mode | None, uplink: Uplink
+    ) -> None:
+        port_macs = {Side.POD: uplink.mac, Side.IN: IN_PORT_MAC, Side.OUT: OUT_PORT_MAC}
+        with pod.opened() as descriptor, netlink_in(self.namespace) as netlink:
             self._delete_ports(netlink, ports.values())
             for side, port in ports.items():
-                peer = {"ifname": inner_names[side], "net_ns_fd": descriptor, "mtu": uplink.mtu}
+                peer = {
+                    "ifname": self._name_in_pod(side),
+                    "net_ns_fd": descriptor,
+                    "mtu": uplink.mtu,
+                }
                 if side == Side.POD:
                     # A frame for the pod counts as foreign unless this end has its address.
                     peer["address"] = uplink.mac
@@ -225,18 +247,13 @@ class Switch:
                 self._rules.note_new_device(port)
                 if mode in ("wire", "tap"):
                     finish_packets_on(port)
-        with pod.entered():
-            pods.set_up_interfaces(self._host, [inner_names[side] for side in ports])
-            if mode:
-                pods.set_up_function(self._host, mode, uplink)
-        self.newly_attached.add(member.uid)
-        self._record.attachments[member.uid] = Attachment(
-            pod.inode, uplink, tuple(ports.values()), mode is not None, Side.POD in ports
-        )
+
+    def _name_in_pod(self, side: Side) -> str:
+        return {Side.POD: self.pod_interface, Side.IN: "in", Side.OUT: "out"}[side]
 
     def _reread_uplink(self, uid: str, pod: Namespace) -> None:
-        with pod.entered():
-            uplink = pods.read_uplink()
+        with netlink_in(pod) as netlink:
+            uplink = pods.read_uplink(netlink)
         self._record.attachments[uid] = self.attachments[uid]._replace(uplink=uplink)
 
     def _detach_all_but(self, kept: Mapping[str, Namespace]) -> None:
@@ -267,7 +284,7 @@ class Switch:
 
     def remove(self) -> None:
         """The devices are deleted first, since the kernel ends a namespace in its own time."""
-        with self.namespace.entered(), IPRoute() as netlink:
+        with netlink_in(self.namespace) as netlink:
             self._delete_ports(netlink, interface_names() - {"lo"})
         self._host.delete_namespace(self._path)
         self._record_path.unlink(missing_ok=True)

@@ -83,7 +83,7 @@ def test_rules_that_someone_else_has_changed_are_put_back(rig, server, occasion)
         add chain ip chainfit steer { policy accept; }
         add chain ip chainfit stray
         add element ip chainfit ports { "lo" : goto stray }
-        flush map ip chainfit zones
+        flush map ip chainfit reply_1
     """)
     assert seen_as(client, server, 7002)
     if occasion == "restart":

@@ -17,6 +17,8 @@ from pyroute2.netlink.rtnl import RTM_DELTFILTER, RTM_NEWTFILTER
 from pyroute2.netlink.rtnl.tcmsg import tcmsg
 from pyroute2.netlink.rtnl.tcmsg.common_act import get_tca_action, tca_act_prio
 
+from chainfit_adapters.agent.kernel.namespaces import Namespace
+
 INGRESS = 0xFFFFFFF2
 EGRESS = 0xFFFFFFF3
 PERMANENT = 0x80
@@ -25,7 +27,10 @@ _ALREADY_SO = (errno.EEXIST, errno.ENOENT, errno.ENODEV, errno.ESRCH)
 _ALL_PROTOCOLS = socket.htons(3)
 _PRIORITIES = (31000, 31001)
 _TERMINAL = 1
+_UP = 1
 _ETHERNET_HEADER = 14
+_SIOCGIFFLAGS = 0x8913
+_SIOCSIFFLAGS = 0x8914
 _SIOCETHTOOL = 0x8946
 _SET_TX_CHECKSUM = 0x17
 _SET_GRO = 0x2C
@@ -39,6 +44,13 @@ def idempotent() -> Iterator[None]:
     except NetlinkError as error:
         if error.code not in _ALREADY_SO:
             raise
+
+
+@contextmanager
+def netlink_in(namespace: Namespace) -> Iterator[IPRoute]:
+    """Enters it, and opens a socket there, which takes as long as two requests."""
+    with namespace.entered(), IPRoute() as netlink:
+        yield netlink
 
 
 def interface_names() -> set[str]:
@@ -74,9 +86,20 @@ def turn_off_gro(device: str) -> None:
 
 def _turn_off(device: str, ethtool_command: int) -> None:
     command = ctypes.create_string_buffer(struct.pack("II", ethtool_command, 0))
-    request = struct.pack("16sP", device.encode(), ctypes.addressof(command)).ljust(40, b"\0")
+    _control(device, _SIOCETHTOOL, "P", ctypes.addressof(command))
+
+
+def bring_up(device: str) -> None:
+    """pyroute2 takes over a millisecond to encode the same request."""
+    _control(device, _SIOCSIFFLAGS, "H", _control(device, _SIOCGIFFLAGS, "H", 0) | _UP)
+
+
+def _control(device: str, command: int, value_format: str, value: int) -> int:
+    """An ioctl with a struct ifreq. Returns the value that the kernel leaves in it."""
+    ifreq = struct.Struct(f"16s{value_format}")
+    request = ifreq.pack(device.encode(), value).ljust(40, b"\0")
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as any_socket:
-        fcntl.ioctl(any_socket, _SIOCETHTOOL, request)
+        return int(ifreq.unpack_from(fcntl.ioctl(any_socket, command, request))[1])
 
 
 class Bytes(NamedTuple):
