@@ -5,7 +5,6 @@ instances are large. Consistent hashing would add nothing, since the choice is t
 """
 
 from collections.abc import Sequence
-from functools import cache
 from ipaddress import IPv4Network
 from itertools import accumulate, pairwise
 
@@ -44,7 +43,6 @@ IS_ICMP_ERROR = match(
 )
 
 
-@cache
 def mark_bits(mask: int) -> Json:
     return {"&": [ct("mark"), mask]}
 
@@ -52,12 +50,10 @@ def mark_bits(mask: int) -> Json:
 IS_STEERED = match(mark_bits(Field.SENDER.mask | Field.RECEIVER.mask), 0, "!=")
 
 
-@cache
 def send_to(mark: int) -> Rule:
     return [assign(meta("mark"), mark), ACCEPT]
 
 
-@cache
 def remember(field: Field, slot: int) -> Rule:
     others = mark_bits(0xFFFFFFFF ^ field.mask)
     return [assign(ct("mark"), {"|": [others, field.holding(slot)]})]

@@ -190,9 +190,11 @@ class Node:
                 if has_uplink_port(instance) and not self._captures.get(instance.uid):
                     continue
                 signal = Signal(pod, HOLD if instance.deleted_at else STEERED)
+                if self._signals.get(instance.uid) == signal:
+                    signals[instance.uid] = signal
+                    continue
                 with self._isolating(chain.key):
-                    if self._signals.get(instance.uid) != signal:
-                        signal.send()
+                    signal.send()
                     signals[instance.uid] = signal
         self._signals = signals
 

@@ -361,7 +361,7 @@ class _Compiler:
         return self._table.chain(
             name,
             self._by_field(name, Field.OWNER, exits.items()),
-            self._choice(f"{name}_by_source", "ipv4_addr", SOURCE, by_address.items()),
+            self._table.named_map(f"{name}_by_source", "ipv4_addr", SOURCE, by_address.items()),
             *([assign(meta("mark"), s), announced, goto(exits[s])] for s in sorted(client_slots)),
         )
 
@@ -406,21 +406,15 @@ class _Compiler:
 
     # Parts of rules
 
-    def _choice(
-        self, name: str, key_type: str, key: Json, chains: Iterable[tuple[str | int, str]]
-    ) -> Rule:
-        verdicts = ((value, goto(chain)) for value, chain in chains)
-        return self._table.named_map(name, key_type, key, verdicts)
-
     def _by_port(self, name: str, chains: Iterable[tuple[str, str]]) -> Rule:
-        return self._choice(name, "ifname", meta("iifname"), chains)
+        return self._table.named_map(name, "ifname", meta("iifname"), chains)
 
     def _by_mac(self, name: str, chains: Iterable[tuple[str, str]]) -> Rule:
-        return self._choice(name, "ether_addr", DESTINATION_MAC, chains)
+        return self._table.named_map(name, "ether_addr", DESTINATION_MAC, chains)
 
     def _by_field(self, name: str, field: Field, chains: Iterable[tuple[int, str]]) -> Rule:
         marks = ((field.holding(slot), chain) for slot, chain in chains)
-        return self._choice(name, "mark", mark_bits(field.mask), marks)
+        return self._table.named_map(name, "mark", mark_bits(field.mask), marks)
 
     def _count(self, function: str, direction: str) -> Json:
         name = counter_name(function, direction)

@@ -1,7 +1,7 @@
 """One chain's switch on this node, in the kernel. `layout` says what it is."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -111,6 +111,7 @@ class Switch:
         self.newly_attached: set[str] = set()
         """The pods that have got new interfaces. Whoever has dealt with them empties it."""
         self._rules = nftables.Loader()
+        self._devices_in_rules: set[str] = set()
         self._saved = ""
         record = _read_record(self._record_path)
         namespace = host.find_namespace(self._path)
@@ -148,15 +149,16 @@ class Switch:
         with self.namespace.entered():
             # The node's own interface has merged the tunnel's packets already, where it can.
             turn_off_gro(TUNNEL)
+            present = interface_names()
         members = [member for member in chain.members if member.uid in local_pods]
-        self._detach_all_but({member.uid: local_pods[member.uid] for member in members})
+        self._detach_all_but({member.uid: local_pods[member.uid] for member in members}, present)
         record.slots = assign_slots(chain, self._settings.address, record.slots)
         self._save()
         complete = True
         for member in members:
             try:
                 if member.uid not in record.attachments:
-                    self._attach(member, local_pods[member.uid])
+                    self._attach(member, local_pods[member.uid], present)
                 elif recheck:
                     self._reread_uplink(member.uid, local_pods[member.uid])
             except KERNEL_ERRORS as error:
@@ -176,6 +178,7 @@ class Switch:
                 add_target(netlink, target, index_of(target.device))
                 record.targets.add(target)
             self._rules.load(wanted.tables)
+            self._devices_in_rules = {TUNNEL, *(target.device for target in wanted.targets)}
             marks = {target.mark for target in wanted.targets}
             for target in record.targets - wanted.targets:
                 if target.mark not in marks:
@@ -183,12 +186,17 @@ class Switch:
         record.targets &= wanted.targets
         self._save()
 
+    def _note_new_device(self, name: str) -> None:
+        """Rules that read the same may be bound to an earlier device, so all are loaded anew."""
+        if name in self._devices_in_rules:
+            self._rules = nftables.Loader()
+
     def _create_tunnel(self, vni: int) -> None:
         """A VXLAN device keeps its socket in the namespace that it was made from: the node's."""
         address = self._settings.address
+        self._delete_ports([TUNNEL])
         with netlink_in(self.namespace) as netlink:
             self._host.set_sysctls(_SYSCTLS)
-            self._delete_ports(netlink, [TUNNEL])
             put_marks_first(netlink)
         with self.namespace.opened() as descriptor, IPRoute() as netlink:
             netlink.link(
@@ -207,11 +215,13 @@ class Switch:
             index = index_of(TUNNEL)
             netlink.link("set", index=index, state="up")
             netlink.addr("add", index=index, address=address, prefixlen=32)
-        self._rules.note_new_device(TUNNEL)
+        self._note_new_device(TUNNEL)
         self._record.vni = vni
 
-    def _attach(self, member: Member, pod: Namespace) -> None:
+    def _attach(self, member: Member, pod: Namespace, present: set[str]) -> None:
         ports = port_names(member, self._record.slots.by_name[member.uid])
+        if leftovers := present & set(ports.values()):  # an earlier attempt was cut short
+            self._delete_ports(leftovers)
         mode = member.mode if isinstance(member, Instance) else None
         with netlink_in(pod) as netlink:
             uplink = pods.read_uplink(netlink)
@@ -229,7 +239,6 @@ class Switch:
     ) -> None:
         port_macs = {Side.POD: uplink.mac, Side.IN: IN_PORT_MAC, Side.OUT: OUT_PORT_MAC}
         with pod.opened() as descriptor, netlink_in(self.namespace) as netlink:
-            self._delete_ports(netlink, ports.values())
             for side, port in ports.items():
                 peer = {
                     "ifname": self._name_in_pod(side),
@@ -244,7 +253,7 @@ class Switch:
                     peer["address"] = OUT_PORT_MAC if side == Side.IN else IN_PORT_MAC
                 own = {"ifname": port, "address": port_macs[side], "mtu": uplink.mtu}
                 netlink.link("add", kind="veth", peer=peer, state="up", **own)
-                self._rules.note_new_device(port)
+                self._note_new_device(port)
                 if mode in ("wire", "tap"):
                     finish_packets_on(port)
 
@@ -256,25 +265,22 @@ class Switch:
             uplink = pods.read_uplink(netlink)
         self._record.attachments[uid] = self.attachments[uid]._replace(uplink=uplink)
 
-    def _detach_all_but(self, kept: Mapping[str, Namespace]) -> None:
+    def _detach_all_but(self, kept: Mapping[str, Namespace], present: set[str]) -> None:
         """Also detaches a pod that has got a new namespace, or has deleted an interface."""
-        with self.namespace.entered():
-            present = interface_names()
-            for uid, attachment in list(self.attachments.items()):
-                is_same = uid in kept and kept[uid].inode == attachment.inode
-                if not (is_same and present >= set(attachment.ports)):
-                    with IPRoute() as netlink:
-                        self._delete_ports(netlink, attachment.ports)
-                    del self._record.attachments[uid]
+        for uid, attachment in list(self.attachments.items()):
+            is_same = uid in kept and kept[uid].inode == attachment.inode
+            if not (is_same and present >= set(attachment.ports)):
+                self._delete_ports(attachment.ports)
+                del self._record.attachments[uid]
 
-    def _delete_ports(self, netlink: IPRoute, names: Iterable[str]) -> None:
+    def _delete_ports(self, names: Collection[str]) -> None:
         """Their routes go with them, so their targets must be added anew."""
-        present = interface_names()
-        for name in names:
-            with idempotent():
-                if name in present and (index := find_index(name)):
-                    netlink.link("del", index=index)
-            for target in [target for target in self._record.targets if target.device == name]:
+        with netlink_in(self.namespace) as netlink:
+            for name in interface_names() & set(names):
+                with idempotent():
+                    if index := find_index(name):
+                        netlink.link("del", index=index)
+            for target in [target for target in self._record.targets if target.device in names]:
                 remove_target(netlink, target, None)
                 self._record.targets.remove(target)
 
@@ -284,7 +290,7 @@ class Switch:
 
     def remove(self) -> None:
         """The devices are deleted first, since the kernel ends a namespace in its own time."""
-        with netlink_in(self.namespace) as netlink:
-            self._delete_ports(netlink, interface_names() - {"lo"})
+        with self.namespace.entered():
+            self._delete_ports(interface_names() - {"lo"})
         self._host.delete_namespace(self._path)
         self._record_path.unlink(missing_ok=True)

@@ -12,6 +12,7 @@ SILENCE = 0.7
 """Seconds to wait for what must not. A slow machine can only make such a test pass."""
 
 _GREETING = b"hello"
+_ALL_FRAMES = socket.htons(3)
 
 
 @contextmanager
@@ -117,3 +118,19 @@ def udp_echo(client, address, data, port=PORT):
         udp.connect((address, port))
         udp.send(data)
         return udp.recv(2**16)
+
+
+def sniffer(stack, pod, device="in"):
+    raw = stack.enter_context(pod.socket(socket.AF_PACKET, socket.SOCK_RAW, _ALL_FRAMES))
+    with pod.namespace.entered():
+        raw.bind((device, 3))
+    raw.settimeout(SILENCE)
+    return raw
+
+
+def frames_of(raw):
+    frames = []
+    with suppress(TimeoutError):
+        while True:
+            frames.append(raw.recv(2**16))
+    return frames

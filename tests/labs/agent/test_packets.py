@@ -2,7 +2,7 @@
 
 import socket
 import struct
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 import pytest
 
@@ -12,16 +12,16 @@ from tests.labs.agent.flows import (
     SILENCE,
     Connection,
     echo_server,
+    frames_of,
     is_blocked,
     seen_as,
+    sniffer,
     udp_echo,
 )
 from tests.labs.agent.rig import NAT, STRICT_FIREWALL, TUNNEL_PORT, chain_of
 from tests.labs.waiting import eventually
 
 pytestmark = pytest.mark.lab
-
-ALL_FRAMES = socket.htons(3)
 
 
 def firewalls(rig, *nodes, function="firewall"):
@@ -31,22 +31,6 @@ def firewalls(rig, *nodes, function="firewall"):
 
 def bridge(pod):
     pod.ip("link add wire up type bridge", "link set in master wire", "link set out master wire")
-
-
-def sniffer(rig, pod, device="in"):
-    raw = rig.enter_context(pod.socket(socket.AF_PACKET, socket.SOCK_RAW, ALL_FRAMES))
-    with pod.namespace.entered():
-        raw.bind((device, 3))
-    raw.settimeout(SILENCE)
-    return raw
-
-
-def frames_of(raw):
-    frames = []
-    with suppress(TimeoutError):
-        while True:
-            frames.append(raw.recv(2**16))
-    return frames
 
 
 def fragments_made(node):

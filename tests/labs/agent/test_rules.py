@@ -1,11 +1,12 @@
 """The rules that the kernel holds after changes, of which the agent sends only the difference."""
 
 import json
+import socket
 
 import pytest
 
 from chainfit_adapters.agent.kernel import nftables
-from tests.labs.agent.flows import is_blocked, seen_as
+from tests.labs.agent.flows import seen_as, sniffer
 from tests.labs.agent.rig import STRICT_FIREWALL, Place, chain_of, leaving
 
 pytestmark = pytest.mark.lab
@@ -95,13 +96,17 @@ def test_rules_that_someone_else_has_changed_are_put_back(rig, server, occasion)
     assert seen_as(client, server, seconds=2)
 
 
-def test_a_pod_that_loses_its_interfaces_is_connected_again(rig, server):
+def test_pods_that_lose_an_interface_are_connected_again(rig, server):
     client = rig.pod("client", 0)
     firewall = rig.pod("firewall", 0, STRICT_FIREWALL)
-    chain = chain_of([client], [firewall.as_instance("firewall")])
+    tap = rig.pod("tap", 0)
+    chain = chain_of([client], [firewall.as_instance("firewall"), tap.as_instance("tap", "tap")])
     rig.apply(chain)
-    switch_of(rig).ip("link delete pod1")
+    for pod in (firewall, tap):
+        pod.ip("link delete in")
     rig.apply(chain, recheck=True)
+    frames = sniffer(rig, tap)
     assert seen_as(firewall, server, seconds=2)
     assert seen_as(client, server)
-    assert is_blocked(client, server, 7002)
+    assert socket.inet_aton(client.address) in frames.recv(2**16)
+    assert "alias steered" in firewall.run("ip", "link", "show", "in")

@@ -1,13 +1,8 @@
-"""nftables through its JSON interface: expressions, and tables that are changed atomically.
-
-Expressions are never changed once made, so the common ones are cached. That spares a large table
-most of its allocations, and lets a comparison of two tables stop at identical parts.
-"""
+"""nftables through its JSON interface: expressions, and tables that are changed atomically."""
 
 import subprocess
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import orjson
@@ -24,15 +19,12 @@ DROP: Json = {"drop": None}
 NOTRACK: Json = {"notrack": None}
 
 _TIMEOUT_SECONDS = 60
-_CACHED_VERDICTS = 2**14
 
 
-@cache
 def meta(key: str) -> Json:
     return {"meta": {"key": key}}
 
 
-@cache
 def ct(key: str) -> Json:
     return {"ct": {"key": key}}
 
@@ -53,12 +45,10 @@ def assign(key: Json, value: Json) -> Json:
     return {"mangle": {"key": key, "value": value}}
 
 
-@lru_cache(_CACHED_VERDICTS)
 def goto(chain: str) -> Json:
     return {"goto": {"target": chain}}
 
 
-@lru_cache(_CACHED_VERDICTS)
 def jump(chain: str) -> Json:
     return {"jump": {"target": chain}}
 
@@ -76,7 +66,8 @@ def assign_by_map(target: Json, key: Json, values: Iterable[tuple[Json, Json]]) 
 
 class VerdictMap(NamedTuple):
     key_type: str
-    verdicts: dict[str | int, Json]
+    chains: dict[str | int, str]
+    """For each key, the chain to go to."""
 
 
 @dataclass
@@ -100,10 +91,10 @@ class Table:
         self.chain(name, *rules)
 
     def named_map(
-        self, name: str, key_type: str, key: Json, verdicts: Iterable[tuple[str | int, Json]]
+        self, name: str, key_type: str, key: Json, chains: Iterable[tuple[str | int, str]]
     ) -> Rule:
-        """Like `verdict_map`, but a change sends only the elements that differ."""
-        if not (elements := dict(verdicts)):
+        """Goes to the key's chain. Unlike with `verdict_map`, a change sends only what differs."""
+        if not (elements := dict(chains)):
             return []
         self.maps[name] = VerdictMap(key_type, elements)
         return [{"vmap": {"key": key, "data": f"@{name}"}}]
@@ -175,7 +166,7 @@ def _difference(table: Table, former: Table) -> list[Json]:
         *table.each(
             "flush",
             "map",
-            (n for n, m in former.maps.items() if m.verdicts and n not in table.maps),
+            (n for n, m in former.maps.items() if m.chains and n not in table.maps),
         ),
         *table.each("delete", "map", former.maps.keys() - table.maps.keys()),
         *table.each("delete", "chain", gone),
@@ -186,10 +177,12 @@ def _map_difference(table: Table, name: str, former: VerdictMap | None) -> Itera
     key_type, after = table.maps[name]
     if former is None:
         yield table.command("add", "map", name=name, type=key_type, map="verdict")
-    before = former.verdicts if former else {}
-    if stale := [key for key, verdict in before.items() if verdict != after.get(key)]:
+    before = former.chains if former else {}
+    if before == after:
+        return
+    if stale := [key for key, chain in before.items() if chain != after.get(key)]:
         yield table.command("delete", "element", name=name, elem=stale)
-    if new := [(key, verdict) for key, verdict in after.items() if verdict != before.get(key)]:
+    if new := [(key, goto(chain)) for key, chain in after.items() if chain != before.get(key)]:
         yield table.command("add", "element", name=name, elem=new)
 
 
@@ -241,13 +234,6 @@ class Loader:
     def __init__(self) -> None:
         self._loaded: Sequence[Table] = ()
         self._generation: int | None = None
-
-    def note_new_device(self, device: str) -> None:
-        """A chain that is loaded for this name may have gone with an earlier device."""
-        if any(
-            hook.get("dev") == device for table in self._loaded for hook in table.hooks.values()
-        ):
-            self._generation = None
 
     def load(self, tables: Sequence[Table]) -> None:
         expected = self._generation
