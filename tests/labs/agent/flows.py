@@ -134,3 +134,7 @@ def frames_of(raw):
         while True:
             frames.append(raw.recv(2**16))
     return frames
+
+
+def addresses_in(frames):
+    return {(socket.inet_ntoa(f[26:30]), socket.inet_ntoa(f[30:34])) for f in frames}

@@ -11,6 +11,7 @@ from tests.labs.agent.flows import (
     PORT,
     SILENCE,
     Connection,
+    addresses_in,
     echo_server,
     frames_of,
     is_blocked,
@@ -36,10 +37,6 @@ def bridge(pod):
 def fragments_made(node):
     names, values = node.run("grep", "^Ip:", "/proc/net/snmp").splitlines()
     return int(dict(zip(names.split(), values.split(), strict=True))["FragCreates"])
-
-
-def addresses_in(frames):
-    return {(socket.inet_ntoa(f[26:30]), socket.inet_ntoa(f[30:34])) for f in frames}
 
 
 @pytest.mark.parametrize("nodes", [(0,), (1,), (0, 1, 1, 2)])

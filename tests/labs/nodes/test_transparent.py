@@ -2,8 +2,9 @@
 
 import json
 import re
+import time
 import urllib.request
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 import yaml
@@ -14,7 +15,16 @@ from chainfit_adapters.kubernetes.controller.lease import HOME
 from chainfit_adapters.kubernetes.objects import is_terminating
 from chainfit_adapters.kubernetes.steering.counting import AGENT, AgentCounters
 from tests.builders import ROOT
-from tests.labs.agent.flows import PATIENCE, is_blocked, seen_as
+from tests.labs.agent.flows import (
+    PATIENCE,
+    addresses_in,
+    frames_of,
+    is_blocked,
+    seen_as,
+    sniffer,
+    udp_echo,
+)
+from tests.labs.agent.rig import STRICT_FIREWALL
 from tests.labs.nodes.chains import await_settled, example
 from tests.labs.nodes.cluster import NODES
 from tests.labs.nodes.images import BUSYBOX, NGINX
@@ -28,10 +38,12 @@ from tests.labs.nodes.transparent import (
     firewall_chain,
     functions_image,
     install,
+    place_of,
     pods_of,
     scaled,
     server,
     start_client,
+    with_tap,
 )
 from tests.labs.waiting import eventually
 
@@ -181,16 +193,35 @@ def test_connections_survive_every_routine_operation(nodes, client):
         print(f"{len(flows.short)} short connections; longest wait {flows.longest_wait:.1f} s")
 
 
+def assert_fragments_and_errors_pass_and_are_tapped(nodes, client):
+    (tap,) = pods_of(nodes, "monitor")
+    with ExitStack() as stack:
+        frames = sniffer(stack, place_of(tap))
+        assert udp_echo(client, SERVER, bytes(4000), ALLOWED) == bytes(4000)
+        # The firewall rejects the first port, and nothing listens on the second.
+        for port in (7001, 7009):
+            with pytest.raises(ConnectionRefusedError):
+                udp_echo(client, SERVER, b"ping", port)
+        assert addresses_in(frames_of(frames)) == {
+            (client.address, SERVER),
+            (SERVER, client.address),
+        }
+
+
 def test_a_leaving_instance_stays_until_its_connections_end(nodes, client):
-    chain = firewall_chain(2, drainTimeout="1h")
-    del chain["spec"]["functions"][0]["kubernetes"]["state"]
+    chain = with_tap(firewall_chain(2, drainTimeout="1h"))
+    firewall = chain["spec"]["functions"][0]["kubernetes"]
+    firewall["env"][0]["value"] = STRICT_FIREWALL
+    del firewall["state"]
     deploy(nodes, chain)
     await_steering(client)
+    assert_fragments_and_errors_pass_and_are_tapped(nodes, client)
     with Flows(client) as flows:
         nodes.apply(scaled(chain, 1))
         eventually(lambda: any(map(is_terminating, pods_of(nodes, "firewall"))), pause=0.5)
         # A hook that the agent does not hold ends after 15 s.
-        for _ in range(9):
+        until = time.monotonic() + 18
+        while time.monotonic() < until:
             flows.assert_none_failed("a scale-in")
         assert len(pods_of(nodes, "firewall")) == 2
     await_settled(nodes, "egress")

@@ -43,6 +43,18 @@ def scaled(chain, instances):
     return chain
 
 
+def with_tap(chain):
+    """Adds a function `monitor` that only idles, for a test to listen in its pod."""
+    firewall = chain["spec"]["functions"][0]
+    idle = {
+        "command": firewall["kubernetes"]["command"],
+        "env": [{"name": "RULES", "value": "list tables"}],
+    }
+    tap = {"name": "monitor", "mode": "tap", "image": TOOLS, "cpu": "50m", "kubernetes": idle}
+    chain["spec"]["functions"].append(tap | {"maxInstances": 1})
+    return chain
+
+
 def install(nodes):
     nodes.install("agent", settings=SETTINGS)
 
@@ -79,7 +91,7 @@ def server():
 
 
 class Flows(ExitStack):
-    """Long connections that each speak once a second, and ten short ones a second."""
+    """Long connections that each speak twice a second, and ten short ones a second."""
 
     def __init__(self, client, count=100, patience=60):
         super().__init__()
@@ -104,7 +116,7 @@ class Flows(ExitStack):
             yield
 
     def _speak(self):
-        for _ in self._ticks(1):
+        for _ in self._ticks(0.5):
             for connection in set(self.long) - self.broken:
                 began = time.monotonic()
                 # After the first loss the verdict stands, so the rest need not take long.
