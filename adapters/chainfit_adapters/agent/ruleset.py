@@ -1,6 +1,7 @@
 """The nftables rules of a switch, and the targets that they lead to. `layout` has the design.
 
-A packet costs a few hash table lookups, however many instances there are.
+The chains that a switch's pods share are made here, and each pod's own in `pod_rules`. Together
+they cost a packet a few hash table lookups, however many instances there are.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -131,9 +132,8 @@ class _Compiler:
             hops = hop_in, layout.hop_out_of(function), last_hop
             for member in layout.local_of(function):
                 uid = member.uid
-                yield LocalPod(
-                    member, self._slots[uid], layout.uplinks[uid], *hops, limits.get(uid)
-                )
+                limit = limits.get(uid)
+                yield LocalPod(member, self._slots[uid], layout.uplinks[uid], *hops, limit)
 
     def _limits(self) -> dict[str, int]:
         """Each instance of the first function admits its share, in bytes a second, by uid."""
@@ -153,9 +153,8 @@ class _Compiler:
         for hop in self._layout.hops:
             makers[forward_chain(hop)] = partial(self._forward, hop)
             makers[reply_chain(hop)] = partial(self._reply, hop)
-            makers |= {
-                tap_chain(tap, "reply"): partial(self._tap, tap, "reply") for tap in hop.taps
-            }
+            for tap in hop.taps:
+                makers[tap_chain(tap, "reply")] = partial(self._tap, tap, "reply")
         for pod in self._pods:
             self._table.chains |= pod.chains
             self._table.counters |= pod.counters

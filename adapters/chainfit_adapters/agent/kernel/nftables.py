@@ -149,6 +149,7 @@ def _difference(table: Table, former: Table) -> list[Json]:
     changed = [name for name, rules in table.chains.items() if rules != former.chains.get(name)]
     gone = former.chains.keys() - table.chains.keys()
     emptied = [name for name in (*changed, *gone) if former.chains.get(name)]
+    gone_maps = former.maps.keys() - table.maps.keys()
     new_sets = sorted(table.sets.keys() - former.sets.keys())
     return [
         *(table.command("add", "set", name=name, **table.sets[name]) for name in new_sets),
@@ -163,12 +164,9 @@ def _difference(table: Table, former: Table) -> list[Json]:
             for name in changed
             for rule in table.chains[name]
         ),
-        *table.each(
-            "flush",
-            "map",
-            (n for n, m in former.maps.items() if m.chains and n not in table.maps),
-        ),
-        *table.each("delete", "map", former.maps.keys() - table.maps.keys()),
+        # A map is emptied first, so that its elements let go of the chains that are deleted.
+        *table.each("flush", "map", (name for name in gone_maps if former.maps[name].chains)),
+        *table.each("delete", "map", gone_maps),
         *table.each("delete", "chain", gone),
     ]
 
@@ -242,13 +240,15 @@ class Loader:
         if generation != expected:
             replace(tables)
             generation += 1
-        elif commands := [
-            c for pair in zip(tables, self._loaded, strict=True) for c in _difference(*pair)
-        ]:
+        elif commands := self._changes(tables):
             _run("--file", "-", commands=commands)
             generation += 1
         self._loaded = tables
         self._generation = generation
+
+    def _changes(self, tables: Sequence[Table]) -> list[Json]:
+        pairs = zip(tables, self._loaded, strict=True)
+        return [command for table, former in pairs for command in _difference(table, former)]
 
 
 def delete(family: str, name: str) -> None:
