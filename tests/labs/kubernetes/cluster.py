@@ -3,11 +3,10 @@
 import itertools
 import json
 import os
-import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 from chainfit.adapter import Source
@@ -26,18 +25,17 @@ from chainfit_adapters.kubernetes.client.api import (
 )
 from chainfit_adapters.kubernetes.client.connection import Connection
 from chainfit_adapters.kubernetes.objects import INSTANCE, OURS, holds, is_terminating, labels_of
+from tests.labs.clients import client
 from tests.labs.kubernetes.fake_kubelet import MERGE, FakeKubelet
 from tests.labs.waiting import eventually
 
 LAB = Path(__file__).with_name("lab.sh")
 CHAINFIT = Path(sys.executable).with_name("chainfit")
-KUBECTL = shutil.which("kubectl", path=f"{CHAINFIT.parent}{os.pathsep}{os.defpath}")
 RACK = "topology.kubernetes.io/zone"
 
 NAMESPACE = Kind("Namespace", "v1", "namespaces")
 ACCOUNT = Kind("ServiceAccount", "v1", "serviceaccounts")
 REPLICA_SET = Kind("ReplicaSet", "apps/v1", "replicasets")
-LAB_BUDGET = BUDGET._replace(api_version="policy/v1beta1")
 
 
 @contextmanager
@@ -58,6 +56,7 @@ def running_cluster(folder, kubelet=True, **variables):
 class Cluster:
     def __init__(self, folder):
         self.folder, self.kubeconfig = folder, folder / "kubeconfig"
+        self._kubectl = client("kubectl")
         self.api = Api(Connection(self.kubeconfig, None), timeout=120)
         self.kubelet = FakeKubelet(self.kubeconfig)
         self.namespace = "default"
@@ -119,13 +118,19 @@ class Cluster:
         self.namespace = self.add_namespace()
 
     def _emptied(self, namespace):
-        for kind in (DEPLOYMENT, REPLICA_SET, LAB_BUDGET):
+        for kind in (DEPLOYMENT, REPLICA_SET, self.budget_kind):
             self.api.call("DELETE", kind.path(namespace))
         self.api.call("DELETE", POD.path(namespace), body={"gracePeriodSeconds": 0})
         for kind in (SERVICE, CONFIG_MAP):
             for item in list(self.api.items(kind, namespace, labelSelector=OURS)):
                 self.api.delete(item)
         return not any(list(self.api.items(kind, namespace)) for kind in (REPLICA_SET, POD))
+
+    @cached_property
+    def budget_kind(self):
+        """PodDisruptionBudget, in the version that this release of Kubernetes prefers."""
+        preferred = self.api.call("GET", "/apis/policy")["preferredVersion"]
+        return BUDGET._replace(api_version=preferred["groupVersion"])
 
     def restart_api_server(self):
         subprocess.run([LAB, "restart", self.folder], check=True, timeout=300)
@@ -182,7 +187,7 @@ class Cluster:
     def kubectl(self, *arguments, stdin=None):
         source = ["--kubeconfig", self.kubeconfig, "-n", self.namespace]
         result = subprocess.run(
-            [KUBECTL, *source, "--cache-dir", self.folder / "kubectl", *arguments],
+            [self._kubectl, *source, "--cache-dir", self.folder / "kubectl", *arguments],
             input=stdin,
             capture_output=True,
             text=True,

@@ -11,7 +11,6 @@ from chainfit_adapters.kubernetes.client.api import POD, Api
 from chainfit_adapters.kubernetes.objects import CHAIN, DRAINING_SINCE, annotations_of
 from chainfit_adapters.transfer import ApiError
 from tests.adapters.kubernetes.samples import function
-from tests.labs.kubernetes.cluster import LAB_BUDGET
 from tests.labs.kubernetes.steps import applied, chain, move_of
 from tests.labs.waiting import eventually
 
@@ -33,7 +32,11 @@ def controller(cluster, timeout):
 
 def may_evict(cluster, instance):
     name = cluster.ready_pods()[instance]["metadata"]["name"]
-    eviction = {"apiVersion": "policy/v1beta1", "kind": "Eviction", "metadata": {"name": name}}
+    eviction = {
+        "apiVersion": cluster.budget_kind.api_version,
+        "kind": "Eviction",
+        "metadata": {"name": name},
+    }
     path = f"{POD.path(cluster.namespace, name)}/eviction"
     try:
         # The short timeout keeps the client from waiting out the refusal's Retry-After.
@@ -46,7 +49,7 @@ def may_evict(cluster, instance):
 
 def held_until(cluster):
     """The times that the budgets state, by pod."""
-    statuses = (budget["status"] for budget in cluster.ours(LAB_BUDGET).values())
+    statuses = (budget["status"] for budget in cluster.ours(cluster.budget_kind).values())
     return {pod: at for s in statuses for pod, at in (s.get("disruptedPods") or {}).items()}
 
 
@@ -66,7 +69,7 @@ def test_each_eviction_waits_until_its_own_instance_has_moved(cluster, placement
 
         adapter.migrate(move_of(placement, "web-b-0"))
         cluster.kubectl("drain", "n1")
-        eventually(lambda: len(cluster.ours(LAB_BUDGET)) == 1)
+        eventually(lambda: len(cluster.ours(cluster.budget_kind)) == 1)
 
 
 def test_the_hold_is_renewed_and_lapses_once_the_controller_is_away(cluster, placement):
@@ -80,7 +83,9 @@ def test_the_hold_is_renewed_and_lapses_once_the_controller_is_away(cluster, pla
 def test_the_hold_lapses_if_nothing_leaves_a_node_that_is_drained(cluster, placement):
     with controller(cluster, "4s") as adapter:
         adapter.hold_evictions([placement], ["n1"])
-        (budget,) = eventually(lambda: held_until(cluster) and cluster.ours(LAB_BUDGET)).values()
+        (budget,) = eventually(
+            lambda: held_until(cluster) and cluster.ours(cluster.budget_kind)
+        ).values()
         assert DRAINING_SINCE in annotations_of(budget)
         eventually(lambda: not held_until(cluster))
         time.sleep(1.5)  # The guard gets a turn in which it must not close the budget again.
@@ -108,8 +113,8 @@ def test_an_owners_budget_replaces_ours_and_does_not_stop_a_drain(cluster, place
         adapter.hold_evictions([placement], [])
         eventually(lambda: held_until(cluster))
         spec = {"minAvailable": 2, "selector": {"matchLabels": {CHAIN: "web"}}}
-        cluster.create(LAB_BUDGET, {"metadata": {"name": "keep"}, "spec": spec})
-        eventually(lambda: not cluster.ours(LAB_BUDGET))
+        cluster.create(cluster.budget_kind, {"metadata": {"name": "keep"}, "spec": spec})
+        eventually(lambda: not cluster.ours(cluster.budget_kind))
         assert all(i.hold for _, i in cluster.adapter().observe().instances())
 
         cluster.kubectl("cordon", "n1")

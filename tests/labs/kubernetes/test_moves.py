@@ -12,7 +12,7 @@ from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, NODE, POD
 from chainfit_adapters.kubernetes.objects import CHAIN, RELEASED, labels_of
 from chainfit_adapters.kubernetes.rendering.deployment import pin_of
 from tests.adapters.kubernetes.samples import function, rendered
-from tests.labs.kubernetes.cluster import LAB_BUDGET, Gaps
+from tests.labs.kubernetes.cluster import Gaps
 from tests.labs.kubernetes.steps import IMPATIENT, applied, chain, killed_at_the_end, planned
 from tests.labs.waiting import eventually
 
@@ -110,7 +110,7 @@ def test_a_disruption_budget_is_honoured_in_planning_and_just_before_the_move(cl
     scattered(cluster, "a", "b")
     move, pods = proposal(cluster).migrations[0], cluster.pod_ids()
     spec = {"minAvailable": 2, "selector": {"matchLabels": {CHAIN: move.chain.name}}}
-    cluster.create(LAB_BUDGET, {"metadata": {"name": "keep"}, "spec": spec})
+    cluster.create(cluster.budget_kind, {"metadata": {"name": "keep"}, "spec": spec})
     with pytest.raises(StalePlanError, match="PodDisruptionBudget keep"):
         cluster.adapter().migrate(move)
     assert move.chain not in {other.chain for other in proposal(cluster).migrations}

@@ -20,6 +20,7 @@ set -euo pipefail
 HERE=$(dirname "$(realpath "$0")")
 CONTROL_PLANE=$HERE/../kubernetes/lab.sh
 CACHE=${XDG_CACHE_HOME:-$HOME/.cache}/kubernetes-lab
+VERSION=${LAB_VERSION:-1.34.3}
 # The control plane is $NET.1. Node i is $NET.(10+i), and its pods are in 10.244.i.0/24.
 NET=10.77.0
 CONTROLLERS=deployment,replicaset,statefulset,daemonset,job,disruption,garbagecollector
@@ -118,7 +119,7 @@ link set lab address 02:00:00:00:00:01 up
 address add $NET.1/24 dev lab
 route add 10.96.0.0/16 dev lab
 IP
-    on control env KUBEBUILDER_ASSETS="$BIN" LAB_ADDRESS=$NET.1 LAB_CONTROLLERS="${LAB_CONTROLLERS:-$CONTROLLERS}" \
+    on control env KUBEBUILDER_ASSETS="$CONTROL_BIN" LAB_ADDRESS=$NET.1 LAB_CONTROLLERS="${LAB_CONTROLLERS:-$CONTROLLERS}" \
         LAB_APISERVER_ARGS="--allow-privileged --kubelet-preferred-address-types=InternalIP ${LAB_APISERVER_ARGS:-}" \
         bash "$HERE/init.sh" "$DIR" join "$CONTROL_PLANE" up "$DIR"
     touch "$DIR/control/wired"
@@ -184,7 +185,8 @@ up() {
         command -v "$tool" >/dev/null || die "$tool is missing: apt-get install containerd runc" \
             "containernetworking-plugins iptables conntrack iproute2 jq curl python3"
     done
-    BIN=$(LAB_NODE_BINARIES=1 "$CONTROL_PLANE" binaries)
+    CONTROL_BIN=$(LAB_VERSION=$VERSION "$CONTROL_PLANE" binaries)
+    BIN=$("$HERE/../conda.sh" "kubernetes-node=$VERSION")
     (($# > 1)) || die "up needs the images"
     mkdir -p "$CACHE"
     make_store "${@:2}"

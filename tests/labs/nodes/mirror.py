@@ -1,4 +1,4 @@
-"""A client of the API server for the lab's own services, which run on the system's Python."""
+"""A client of the API server for the lab's DNS, which runs on the system's Python."""
 
 import json
 import re
@@ -24,30 +24,24 @@ class Mirror(threading.Thread):
         self.objects = {}
         self.start()
 
-    def open(self, path, method="GET", body=None):
-        headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/json"}
-        data = body and json.dumps(body).encode()
-        request = urllib.request.Request(
-            f"{self._server}/api/v1/{path}", data, headers, method=method
-        )
+    def _open(self, path):
+        headers = {"Authorization": f"Bearer {self._token}"}
+        request = urllib.request.Request(f"{self._server}/api/v1/{path}", headers=headers)
         return urllib.request.urlopen(request, context=self._trust)
 
-    def changed(self, item):
-        self.objects[_key(item)] = item
-
     def _follow(self):
-        with self.open(self._kind) as response:
+        with self._open(self._kind) as response:
             listing = json.load(response)
         self.objects = {_key(item): item for item in listing["items"]}
         version = listing["metadata"]["resourceVersion"]
-        with self.open(f"{self._kind}?watch=1&resourceVersion={version}") as events:
+        with self._open(f"{self._kind}?watch=1&resourceVersion={version}") as events:
             for event in map(json.loads, events):
                 if event["type"] == "ERROR":
                     return
                 if event["type"] == "DELETED":
                     self.objects.pop(_key(event["object"]), None)
                 else:
-                    self.changed(event["object"])
+                    self.objects[_key(event["object"])] = event["object"]
 
     def run(self):
         while True:

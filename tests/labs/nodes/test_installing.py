@@ -1,7 +1,6 @@
 """Upgrading, removing and installing chainfit restart no chain's pod and fail no request."""
 
 import json
-import sys
 from contextlib import contextmanager
 from functools import partial
 
@@ -11,6 +10,7 @@ from chainfit_adapters.kubernetes.client.api import DEPLOYMENT, POD, SERVICE_CHA
 from chainfit_adapters.kubernetes.controller.lease import HOME
 from chainfit_adapters.kubernetes.controller.uninstalling import DEFINITION, DEFINITION_NAME
 from tests.builders import ROOT
+from tests.labs.clients import client
 from tests.labs.kubernetes.cluster import NAMESPACE
 from tests.labs.nodes.chains import SETTINGS, await_settled, deploy, example, split_relay, status_of
 from tests.labs.nodes.cluster import PATIENCE
@@ -77,20 +77,20 @@ def test_helm_installs_upgrades_and_uninstalls(nodes):
     delete_everything(nodes)
     tag = nodes.chainfit_image().partition(":")[2]
     values = {"image": {"tag": tag}, "controller": {"replicas": 1}, "agent": {"enabled": True}}
-    # Helm's library has threads of its own, which are outside the lab's network.
-    helm = partial(run, sys.executable, "-m", "tests.labs.nodes.helm", nodes.kubeconfig, cwd=ROOT)
-    helm("install", json.dumps(values))
+    helm = partial(run, client("helm"), "--kubeconfig", nodes.kubeconfig, "-n", HOME)
+    chart = ("chainfit", ROOT / "deploy/helm", "--values=-")
+    helm("install", *chart, "--create-namespace", input=json.dumps(values).encode())
     try:
         nodes.await_rollout()
         first = nodes.leader()["metadata"]["name"]
         with undisturbed(nodes, deploy(nodes, split_relay())):
-            helm("upgrade", json.dumps(values | {"settings": SETTINGS}))
+            helm("upgrade", *chart, input=json.dumps(values | {"settings": SETTINGS}).encode())
             nodes.await_rollout()
             assert nodes.leader()["metadata"]["name"] != first
-            helm("uninstall")
+            helm("uninstall", "chainfit")
             eventually(lambda: not list(nodes.api.items(POD, HOME)), PATIENCE, pause=0.5)
     finally:
-        helm("uninstall")
+        helm("uninstall", "chainfit", "--ignore-not-found")
     assert status_of(nodes, "tcp-relay")["phase"] == "Running"
 
     # With no controller left, a new chain must not look ready to a GitOps tool.

@@ -8,6 +8,7 @@ import time
 import pytest
 
 from tests.builders import ROOT
+from tests.labs.clients import client
 from tests.labs.kubernetes.cluster import CHAINFIT
 from tests.labs.nodes.cluster import NODES
 from tests.labs.nodes.oci import full_name
@@ -42,7 +43,7 @@ def test_from_nothing_to_a_firewall_that_is_moved(nodes, tmp_path):
             nodes.containerd(node, "images", "tag", "--force", built, tag)
     kubeconfig = tmp_path / "kubeconfig"
     kubeconfig.write_text(nodes.kubeconfig.read_text())
-    path = f"{CHAINFIT.parent}{os.pathsep}{os.defpath}"
+    path = os.pathsep.join(map(str, (CHAINFIT.parent, client("kubectl").parent, os.defpath)))
     environment = {"PATH": path, "KUBECONFIG": str(kubeconfig), "HOME": str(tmp_path)}
 
     def shell(commands):

@@ -6,13 +6,14 @@ import re
 import subprocess
 import tomllib
 
-import helm_python
 import pytest
 import yaml
 
 from chainfit import load_settings
 from tests.builders import ROOT
-from tests.labs.kubernetes.cluster import KUBECTL
+from tests.labs.clients import client
+
+pytestmark = pytest.mark.lab
 
 CHART = ROOT / "deploy/helm"
 COMPONENTS = {"agent": "agent", "placeholders": "placeholders", "servicemonitor": "serviceMonitor"}
@@ -27,10 +28,14 @@ def by_name(text):
     return found
 
 
+def helm(*arguments, stdin=None):
+    command = [client("helm"), f"--kubeconfig={os.devnull}", *arguments]
+    return subprocess.run(command, input=stdin, capture_output=True, text=True, check=True).stdout
+
+
 def rendered(values=None, namespace="chainfit-system", chart=CHART):
-    with helm_python.Chart.load(chart) as loaded:
-        loaded.validate_schema(loaded.merge_values(values or {}))
-        return "\n---\n".join(loaded.render(values, name="chainfit", namespace=namespace).values())
+    given = json.dumps(values or {})
+    return helm("template", "chainfit", chart, "-n", namespace, "--values=-", stdin=given)
 
 
 def kustomized(folder, components):
@@ -40,7 +45,7 @@ def kustomized(folder, components):
         "components": [f"{deploy}/components/{name}" for name in components],
     }
     (folder / "kustomization.yaml").write_text(json.dumps(overlay))
-    return subprocess.check_output([KUBECTL, "kustomize", folder], text=True)
+    return subprocess.check_output([client("kubectl"), "kustomize", folder], text=True)
 
 
 @pytest.mark.parametrize("components", [[], list(COMPONENTS)], ids=["base", "all components"])
@@ -100,12 +105,13 @@ def test_settings_stay_text_and_a_change_restarts_the_controller(tmp_path):
 
 
 def test_a_misspelt_value_is_refused():
-    with pytest.raises(helm_python.HelmError, match="replica"):
+    with pytest.raises(subprocess.CalledProcessError) as refusal:
         rendered({"controller": {"replica": 1}})
+    assert "replica" in refusal.value.stderr
 
 
 def test_the_packaged_chart_needs_no_checkout(tmp_path):
-    helm_python.package(CHART, destination=tmp_path)
+    helm("package", CHART, "--destination", tmp_path)
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     text = rendered(chart=tmp_path / f"chainfit-{version}.tgz")
     assert by_name(text) == by_name(rendered())
