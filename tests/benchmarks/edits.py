@@ -20,9 +20,18 @@ EDITS = {
 }
 
 
-def milliseconds_each(planner, chains):
+def with_the_others(planner, wanted):
+    return planner.place(wanted).placement
+
+
+def alone(planner, wanted):
+    with planner.bookings.trial():
+        return planner.place(wanted).placement
+
+
+def milliseconds_each(planner, chains, place=with_the_others):
     started = time.process_time()
-    placements = [planner.place(wanted).placement for wanted in chains]
+    placements = [place(planner, wanted) for wanted in chains]
     took = 1000 * (time.process_time() - started) / len(chains)
     racks = planner.ledger.substrate.rack_named.keys()
     crossing = (link for p in filter(None, placements) for link in p.links)
@@ -45,8 +54,10 @@ def measure(hosts):
     ]
     print(f"{hosts} hosts, placing: {milliseconds_each(planner, chains)}")
     for name, edit in EDITS.items():
+        changed = list(map(edit, chains))
+        print(f"  {name}, one chain at a time: {milliseconds_each(planner, changed, alone)}")
         with planner.bookings.trial():
-            print(f"  {name}: {milliseconds_each(planner, list(map(edit, chains)))}")
+            print(f"  {name}, all in one plan: {milliseconds_each(planner, changed)}")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from random import Random
 
 import pytest
 
+from chainfit import plan
 from chainfit.cluster.ledger import Ledger
 from chainfit.embedding.adaptive import policy
 from chainfit.embedding.adaptive.beam import Beam
@@ -23,6 +24,8 @@ from tests.builders import (
     running,
     settings,
 )
+from tests.cases import SURGING
+from tests.planner.steps import edited
 
 BALANCER = {"image": "lb", "cpu": "10m"}
 
@@ -111,6 +114,15 @@ def test_a_limit_that_cannot_be_kept_on_many_racks_costs_one_beam(monkeypatch):
     wanted = chain("c", *(function(f"f{i}", 3, maxInstances=3) for i in range(4)), maxHops=1)
     assert policy.Adaptive().embed(Request(wanted, ledger, settings(), ledger.open)) is None
     assert len(searches) == 1
+
+
+@pytest.mark.parametrize("count", [3, 30])
+def test_a_roomy_cluster_upgrades_every_chain_within_its_rack(count):
+    wanted = [chain(f"c{n}", *(function(name, 2) for name in "abcd")) for n in range(16)]
+    snapshot = running(cluster(*racks(count, 10), platform=SURGING), *wanted)
+    assert len({rack for p in snapshot.chains for rack in racks_used(p)}) == 3
+    upgraded = plan(snapshot, [edited(c, "b", image="v2") for c in wanted])
+    assert [len(racks_used(placement)) for placement in upgraded.placements] == [1] * len(wanted)
 
 
 @pytest.mark.parametrize("end", ["ingress", "egress"])

@@ -200,10 +200,12 @@ def _promising_racks(problem: Problem, items: Sequence[Item], hosts: Hosts) -> M
     room = np.bincount(ledger.rack_of[hosts], free * free, ledger.rack_count)
     ranked = np.argsort(room, kind="stable")
     needed = sum(item.stage.size[CPU] for item in items)
-    ample = int(np.searchsorted(room[ranked], 0.5 * needed * min(needed, ledger.largest_cpu)))
+    ample = ranked[room[ranked] >= 0.5 * needed * min(needed, ledger.largest_cpu)]
+    if (missing := problem.missing_headroom) is not None and not missing[ample].all():
+        ample = ample[missing[ample] == 0]
     apart = sum(any(group.domain == "rack" for group in item.groups) for item in items)
     chosen = np.zeros(ledger.rack_count, bool)
-    chosen[ranked[ample : ample + MAX_RACKS // 2]] = True
+    chosen[ample[: MAX_RACKS // 2]] = True
     chosen[ranked[np.count_nonzero(chosen) - max(MAX_RACKS, apart) :]] = True
     return chosen
 

@@ -30,6 +30,9 @@ OVERRIDING = 100.0
 """A weight of flows that puts traffic before fragmentation, but not before licences."""
 WAKING = 1e6
 """The cost of using a released host, which outweighs any traffic and fragmentation."""
+HEADROOM = 0.25
+"""The share of a rack that stays free while other racks have room. An upgrade starts the new copy
+first, and without room in the rack that copy takes its traffic to another one for good."""
 
 Goal = Literal["balance", "traffic", "hops"]
 """What is minimised: traffic and fragmentation together, or one thing before all fragmentation."""
@@ -151,6 +154,27 @@ class Problem:
             name = stage.function.name
             costs[name] = weight * by_distance[distances] + costs.get(name, 0)
         return costs
+
+    @cached_property
+    def missing_headroom(self) -> Vector | None:
+        """For each rack, the share of its `HEADROOM` that it would lack with the chain in it.
+
+        Only room for the chain's largest instance counts. None where instances change in place.
+        """
+        ledger = self.request.ledger
+        if ledger.platform.changes == "in-place":
+            return None
+        sizes = [stage.size[CPU] for stage in self.stages for _ in range(stage.counts[0])]
+        largest = max(*sizes, 1)
+
+        def by_rack(cpu: Vector) -> Vector:
+            sums = np.bincount(ledger.rack_of, cpu * self.connected, ledger.rack_count)
+            return sums.astype(float)
+
+        left = by_rack(ledger.free(CPU).clip(min=0) // largest * largest) - sum(sizes)
+        wanted = np.maximum(HEADROOM * by_rack(ledger.capacity(CPU)), largest)
+        missing: Vector = 1 - (left / wanted).clip(0, 1)
+        return missing
 
     @cached_property
     def joinable(self) -> dict[str, dict[int, Candidate]]:

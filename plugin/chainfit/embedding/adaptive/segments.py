@@ -30,6 +30,9 @@ ROOMY_RACK = 0.025
 """Entering a rack, for each host's worth of CPU free in it. It keeps room together in few racks."""
 MOST_ROOM = 20
 """Hosts' worth of free CPU beyond which racks count as equally roomy."""
+NO_HEADROOM = 0.9
+"""Entering a rack that then has no room for upgrades. It is set, not fitted: more than any roomy
+rack costs, and less than a crossing. It fades as the cluster fills."""
 COUNTS_COMPARED = 4
 """How many of the lowest counts that fit a rack are compared when a function is split."""
 JOINING = 0.6
@@ -59,12 +62,22 @@ class Segments:
         smallest = min([stage.cpu // stage.counts[-1] for stage in problem.stages])
         self._free = free = FreeCapacity(problem, items, smallest)
         self._rack_cpu = [sum(free.cpu[first:end]) for first, end in free.racks]
-        largest = max(problem.request.ledger.largest_cpu, 1)
-        self._entering = [ROOMY_RACK * min(cpu / largest, MOST_ROOM) for cpu in self._rack_cpu]
+        self._entering = self._costs_of_entering()
         self._traffic = [0, *[problem.weight(item.stage.inbound) for item in items[1:]], 0]
         """The weight of the flow at a cut before each item. The chain's ends are no cuts."""
         self._rack_rivals = _rack_rivals(items) if problem.request.spread.applies else {}
         self._pieces: dict[int, list[tuple[int, Resources]]] = {}
+
+    def _costs_of_entering(self) -> list[float]:
+        problem, free = self._problem, self._free
+        ledger = problem.request.ledger
+        largest = max(ledger.largest_cpu, 1)
+        costs = [ROOMY_RACK * min(cpu / largest, MOST_ROOM) for cpu in self._rack_cpu]
+        if (missing := problem.missing_headroom) is None:
+            return costs
+        shares = missing[ledger.rack_of[[free.hosts[first] for first, _ in free.racks]]]
+        weight = NO_HEADROOM * (1 - problem.fragmentation.pressure)
+        return list(map(add, costs, (weight * (shares - shares.min(initial=1))).tolist()))
 
     def search(self, split: bool) -> Assignment | None:
         """With `split`, a function that no host of a rack can hold may be divided among several.
