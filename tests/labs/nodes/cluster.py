@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,9 +32,9 @@ def why_it_cannot_run():
         return "it needs root"
     if not Path("/sys/fs/cgroup/memory").is_dir():
         return "it needs cgroup v1"
-    programs = ("/usr/bin/containerd", "/usr/bin/buildah", "/usr/bin/mmdebstrap")
-    if missing := [program for program in programs if not Path(program).exists()]:
-        return f"it needs {', '.join(missing)}; .ci/run lists the packages"
+    programs = ("containerd", "buildah", "mmdebstrap", "micromamba")
+    if missing := [program for program in programs if not shutil.which(program)]:
+        return f"it needs {', '.join(missing)}; .ci/run lists Debian's packages"
     return None
 
 
