@@ -293,3 +293,13 @@ def test_a_host_that_others_have_begun_to_use_is_not_released(tmp_path, moves):
         platform.observe()
     done, _ = apply_consolidation(platform, planned, settings())
     assert (len(done.migrations), done.released_hosts) == (moves, ())
+
+
+def test_a_chain_that_a_later_round_preempts_is_not_reported_as_running(tmp_path):
+    platform = Platform(tmp_path, 4, 4)
+    platform.run(batch=("h0", 4))
+    platform.refusing = {"h1"}
+    chains = [one("voice", 4, 9), one("batch", 4)]
+    plan = chainfit.apply(platform, chains, preempt=True).plan
+    assert platform.hosts().keys() == {placement.key.name for placement in plan.placements}
+    assert [preemption.placement.key.name for preemption in plan.preempted] == ["batch"]

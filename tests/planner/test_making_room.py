@@ -7,9 +7,17 @@ from random import Random
 import pytest
 
 from chainfit import plan
+from chainfit.planner.moving import Mover
 from tests.builders import chain, cluster, decide, function, host, running
 from tests.cases import SURGING
-from tests.planner.steps import assert_within_capacity, hosts_in, placed_on, single, with_host
+from tests.planner.steps import (
+    assert_within_capacity,
+    failed,
+    hosts_in,
+    placed_on,
+    single,
+    with_host,
+)
 
 
 def one_each(*chains, hosts=None, **fields):
@@ -128,3 +136,45 @@ def test_a_preempted_chain_does_not_strike_back_and_returns_with_the_room():
     assert [bool(decision.placement) for decision in result.decisions] == [False, True]
     assert preempted(result.after, low, URGENT) == []
     assert decide(with_host(result.after, "h1", capacity={"cpu": 4000}), low).placement
+
+
+def test_the_repair_of_a_low_chain_does_not_shield_it_from_an_urgent_repair():
+    low = chain("low", function("a", 3), function("b", 1))
+    snapshot = placed_on(cluster(4, 1, 4, 0), "h0", URGENT)
+    snapshot = placed_on(with_host(snapshot, "h2", capacity={"cpu": 3000}), "h1 h2", low)
+    snapshot = failed(with_host(snapshot, "h2", capacity={"cpu": 4000}), "h0", "h1")
+    assert preempted(snapshot, low, URGENT) == [("low", "urgent")]
+
+
+@pytest.mark.parametrize("platform", [None, SURGING], ids=["in-place", "surge"])
+def test_a_low_chain_that_shrinks_is_preempted_only_if_that_is_not_enough(platform):
+    snapshot = running(cluster(8, platform=platform), single("low", 6))
+    low = single("low", 2)
+    result = plan(snapshot, [low, URGENT], preempt=True)
+    assert (result.preempted, result.rejected) == ((), [])
+    assert result.decisions[0].turn < result.decisions[1].turn
+    assert preempted(snapshot, low, single("urgent", 7, {"priority": 10})) == [("low", "urgent")]
+
+
+def test_a_chain_that_was_to_move_for_one_urgent_chain_can_be_preempted_for_the_next():
+    snapshot = one_each(single("low", 3), single("fixed", 1, {"priority": 10}), hosts=[6, 4])
+    chains = [single("first", 6, {"priority": 10}), single("second", 3, {"priority": 9})]
+    result = plan(snapshot, chains, preempt=True)
+    assert (result.rejected, result.migrations) == ([], ())
+    assert [preemption.placement for preemption in result.preempted] == [
+        snapshot.running[single("low").key]
+    ]
+
+
+def test_a_chain_is_preempted_to_let_another_move_out_of_the_way():
+    snapshot = one_each(single("equal", 2, {"priority": 10}), single("low", 2), hosts=[4, 2])
+    result = plan(snapshot, [URGENT], preempt=True)
+    assert [victim.placement.key.name for victim in result.preempted] == ["low"]
+    assert hosts_in(result.after) == {"equal-f-0": "h1", "urgent-f-0": "h0"}
+
+
+def test_no_moves_are_tried_for_a_chain_that_would_not_fit_the_empty_cluster(monkeypatch):
+    snapshot = one_each(*(single(f"c{i}") for i in range(4)))
+    monkeypatch.setattr(Mover, "migrate", lambda *_: pytest.fail("a move was tried"))
+    wanted = chain("new", function("a", 5), function("b", 5), maxHops=1)
+    assert plan(snapshot, [wanted], make_room=True).rejected

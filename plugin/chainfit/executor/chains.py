@@ -108,8 +108,10 @@ class _Rounds:
         if edited or result.failures or result.postponed:
             # Room that was planned for other chains may have become free.
             again |= {decision.chain.key for decision in planned.rejected}
+        # An earlier round may have found that a chain runs which has now been removed.
+        again |= {preemption.placement.key for preemption in result.preempted}
         again -= self._failures.keys()
-        return [decision.chain for decision in planned.decisions if decision.chain.key in again]
+        return [decision.chain for key, decision in self._decisions.items() if key in again]
 
     def _record(self, planned: Plan, result: Result) -> None:
         self._decisions |= {decision.chain.key: decision for decision in planned.decisions}

@@ -10,12 +10,15 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby
 
+import numpy as np
+
+from chainfit.cluster.network import Vector
 from chainfit.embedding.request import Request
 from chainfit.model.chain import ChainKey, ServiceChain
-from chainfit.model.plan import ChangeKind, Decision
+from chainfit.model.plan import ChangeKind, Decision, Preemption
 from chainfit.model.quantity import CPU
 from chainfit.planner.attempts import attempts
-from chainfit.planner.making_room import RoomMaker
+from chainfit.planner.making_room import FEW_MOVES, RoomMaker
 from chainfit.planner.moving import Mover
 from chainfit.planner.placing import Placer
 from chainfit.planner.preempting import Preemptor
@@ -25,7 +28,6 @@ from chainfit.planner.repairing import Repairer
 from chainfit.shaping.traffic import serial
 
 _TURNS: dict[ChangeKind, int] = {"repaired": 0, "updated": 1, "new": 2, "unchanged": 3}
-_MOVES_IN_ADVICE = 2
 
 Outcomes = dict[ChainKey, Decision | None]
 """In the order of booking. None for a chain that found no room, and has not been told why yet."""
@@ -41,6 +43,12 @@ class Admission:
         self._repairer = Repairer(placer, mover)
         self._answer = Answer()
         self._decided: dict[ChainKey, Decision] = {}
+        self._edited: list[ServiceChain] = []
+        self._preemptible = {
+            key: self._ledger.placement(key)
+            for key in (self._ledger.running if question.preempt else ())
+        }
+        """As they run before anything is moved."""
         self._running_pools = set(self._ledger.pools) if len(question.wanted) > 1 else None
 
     def run(self) -> Answer:
@@ -50,10 +58,13 @@ class Admission:
         ranked = list(wanted)
         if len(ranked) > 1:
             ranked.sort(key=lambda c: self._rank(c, kinds[c.key]))
-            self._shrink_first(c for c in ranked if kinds[c.key] == "updated")
+            self._edited = [chain for chain in ranked if kinds[chain.key] == "updated"]
+            # Once its edit is booked a chain cannot be preempted, so that waits until it is needed.
+            if self._ledger.platform.changes == "in-place" and not self._question.preempt:
+                self._decided |= self._shrink(self._edited)
         try:
             for kind, chains in groupby(ranked, key=lambda chain: kinds[chain.key]):
-                self._decide([chain for chain in chains if chain.key not in self._decided], kind)
+                self._decide(self._undecided(chains), kind)
         finally:
             self._ledger.unstarted = set()
         turns = {key: turn for turn, key in enumerate(self._decided)}
@@ -79,36 +90,57 @@ class Admission:
             return sum(instance.resources.get(CPU, 0) for instance in lost)
         return sum(cpu for _, cpu in request.shaper.demands(serial(chain.spec.functions)))
 
-    def _shrink_first(self, edited: Iterable[ServiceChain]) -> None:
-        """An edit that takes no more of any host makes room for all, whatever its priority."""
+    def _undecided(self, chains: Iterable[ServiceChain]) -> list[ServiceChain]:
+        return [chain for chain in chains if chain.key not in self._decided]
+
+    def _shrink(self, edited: Iterable[ServiceChain]) -> dict[ChainKey, Decision]:
+        """Books the edits that free something and take no more, whatever their priority."""
         ledger = self._ledger
-        for chain in edited if ledger.platform.changes == "in-place" else ():
-            with self._placer.bookings.trial() as trial:
-                free = {resource: ledger.free(resource).copy() for resource in ledger.resources}
-                bandwidth = ledger.network.free.copy()
+        bookings = self._placer.bookings
+
+        def free() -> Vector:
+            return np.concatenate([ledger.network.free, *map(ledger.free, ledger.resources)])
+
+        shrunk = {}
+        for chain in edited:
+            with bookings.trial() as trial, bookings.finishing_first():
+                before = free()
                 decision = self._place(chain)
-                takes_more = any((ledger.free(r) < before).any() for r, before in free.items())
-                takes_more |= bool((ledger.network.free < bandwidth).any())
-                if decision and decision.placement and not takes_more:
-                    self._decided[chain.key] = decision
+                after = free()
+                if decision and (after >= before).all() and (after > before).any():
+                    shrunk[chain.key] = decision
                     trial.keep()
+        return shrunk
 
     def _decide(self, chains: list[ServiceChain], kind: ChangeKind) -> None:
-        if kind == "repaired":
-            self._settle(chains, self._best_of(chains, self._in_turn, self._repaired_jointly))
+        if kind == "repaired" and (outcomes := self._repaired_together(chains)):
+            self._settle(chains, outcomes)
             return
         if kind == "new":
             placer = self._placer
             placer.policy.prepare(next(attempts(placer.request_for(chain))) for chain in chains)
         for _, group in groupby(chains, key=lambda chain: chain.spec.priority):
-            equals = list(group)
+            equals = self._undecided(group)
             if kind == "new":
                 outcomes = self._best_of(equals, self._in_turn, self._smallest_first)
+            elif kind == "repaired":
+                outcomes = self._best_of(equals, self._in_turn, self._repaired_jointly)
             else:
                 outcomes = self._in_turn(equals)
                 if any(map(_is_placed, outcomes.values())):  # one edit may make room for another
                     outcomes = self._once_more(equals, outcomes)
             self._settle(equals, outcomes)
+
+    def _repaired_together(self, chains: list[ServiceChain]) -> Outcomes | None:
+        """All priorities at once, unless one that is left out may yet displace the lower ones."""
+        with self._placer.bookings.trial() as trial:
+            outcomes = self._best_of(chains, self._in_turn, self._repaired_jointly)
+            may_displace = self._question.make_room or self._question.preempt
+            mixed = len({chain.spec.priority for chain in chains}) > 1
+            if may_displace and mixed and not all(map(_is_placed, outcomes.values())):
+                return None
+            trial.keep()
+            return outcomes
 
     def _place(self, chain: ServiceChain) -> Decision | None:
         placer = self._placer
@@ -178,19 +210,51 @@ class Admission:
         if not (question.make_room or question.preempt):
             return None
         request = self._placer.request_for(chain)
-        untouchable = self._changed()
-        answer = RoomMaker(request, self._placer, self._mover, untouchable).run(question.make_room)
+        answer = self._after_shrinking(request) if question.preempt else None
+        answer = answer or self._after_moves(request, self._changed())
         if answer is None and question.preempt:
-            untouchable |= {
-                c.key for c in question.wanted if c.spec.priority >= chain.spec.priority
-            }
-            untouchable |= {p.key for move in self._answer.migrations for p in move.placements}
-            answer = Preemptor(request, self._placer).run(untouchable)
+            answer = self._after_preempting(request)
         if answer is None:
             return None
         decision = answer.decisions.pop()
         self._answer.extend(answer)
         return decision
+
+    def _after_moves(self, request: Request, untouchable: set[ChainKey]) -> Answer | None:
+        maker = RoomMaker(request, self._placer, self._mover, untouchable)
+        return maker.run(self._question.make_room)
+
+    def _after_shrinking(self, request: Request) -> Answer | None:
+        """With the room that the edits of other chains are going to free anyway."""
+        waiting = [c for c in self._undecided(self._edited) if c.key in self._ledger.running]
+        with self._placer.bookings.trial() as trial:
+            shrunk = self._shrink(c for c in waiting if c.key != request.chain.key)
+            if not shrunk:
+                return None
+            if decision := self._placer.try_to_place(request):
+                answer: Answer | None = Answer([decision])
+            else:
+                answer = self._after_moves(request, self._changed() | shrunk.keys())
+            if answer:
+                self._decided |= shrunk
+                trial.keep()
+            return answer
+
+    def _after_preempting(self, request: Request) -> Answer | None:
+        """A chain that is removed need not move first, unless others count on that move."""
+        priority = request.chain.spec.priority
+        spared = {chain.key for chain in self._question.wanted if chain.spec.priority >= priority}
+        for move in self._answer.migrations:
+            if len(move.placements) > 1 or self._ledger.substrate.host_named[move.target].released:
+                spared |= {placement.key for placement in move.placements}
+        answer = Preemptor(request, self._placer, self._mover, self._changed()).run(spared)
+        if answer:
+            removed = [preemption.placement.key for preemption in answer.preempted]
+            answer.preempted = [
+                Preemption(self._preemptible[k], request.chain.key) for k in removed
+            ]
+            self._answer.migrations = [m for m in self._answer.migrations if m.chain not in removed]
+        return answer
 
     def _rejected(self, chain: ServiceChain) -> Decision:
         placer = self._placer
@@ -207,7 +271,7 @@ class Admission:
         with self._placer.bookings.trial():
             quick = replace(request, quick=True)
             maker = RoomMaker(quick, self._placer, self._mover, self._changed())
-            answer = maker.run(_MOVES_IN_ADVICE)
+            answer = maker.run(FEW_MOVES)
         moves = len(answer.migrations) if answer else 0
         return f"it fits with --make-room, after {moves} move{'s' * (moves > 1)}" if moves else ""
 

@@ -59,6 +59,7 @@ class Bookings:
         self.verifier = Verifier(rerouted, settings.failover)
         self._undo_log: list[Callable[[], object]] = []
         self._open_trials = 0
+        self._old_copies_linger = True
 
     def snapshot(self) -> Snapshot:
         """The cluster once all that is booked has been carried out."""
@@ -138,11 +139,20 @@ class Bookings:
                 found.append(instance._replace(host=pool.host, resources=size))
         return found
 
-    def book(self, change: Change, old_copies_linger: bool = True) -> None:
+    @contextmanager
+    def finishing_first(self) -> Iterator[None]:
+        """What is booked inside is complete before anything else starts, so no old copy lingers."""
+        self._old_copies_linger = False
+        try:
+            yield
+        finally:
+            self._old_copies_linger = True
+
+    def book(self, change: Change) -> None:
         """Books the placement that it leads to. Raises UnsafePlanError if the verifier refuses.
 
-        A plan may be applied all at once, so by default the copies that this replaces keep their
-        room for the rest of it.
+        A plan may be applied all at once, so the copies that this replaces keep their room for
+        the rest of it.
         """
         placement = change.after
         assert placement is not None
@@ -151,7 +161,7 @@ class Bookings:
         self._replace(key, placement)
         if key.namespace in self.ledger.quotas:
             self._spend_quota(key.namespace, quota.usage_meanwhile(change))
-        if old_copies_linger and change.platform.changes != "in-place":
+        if self._old_copies_linger and change.platform.changes != "in-place":
             for step in change.steps:
                 if step.before and step.action != "keep" and not step.stops_first:
                     self.reserve(step.before.host, step.before.resources)

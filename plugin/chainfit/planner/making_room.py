@@ -19,6 +19,8 @@ from chainfit.planner.question import Answer
 from chainfit.planner.shortfall import shortfall_of
 from chainfit.rules import mobility
 
+FEW_MOVES = 2
+"""As many as a quick search tries."""
 SMALL_CLUSTER = 24
 GUESSES_IF_SMALL = 200
 GUESSES = 6
@@ -55,12 +57,26 @@ class RoomMaker:
         """Books the moves and the chain, or nothing."""
         if shortfall_of(self._request).is_beyond_moves:
             return None
+        if self._guesses == GUESSES_IF_SMALL and not self._fits_if_all_left():
+            return None
         for depth in range(1, most_moves + 1):
             width = round(self._guesses ** (1 / depth)) if depth <= DEPTH_SEARCHED else 1
             self._seen.clear()
             if answer := self._after_moves(depth, width, frozenset()):
                 return answer
         return None
+
+    def _fits_if_all_left(self) -> bool:
+        """Without the chains that have a movable instance. One search then spares hundreds."""
+        bookings = self._placer.bookings
+        residents = (r for host in range(len(self._ledger.hosts)) for r in bookings.residents(host))
+        leaving = {
+            key for resident in residents if self._may_move(resident) for key in resident.chains
+        }
+        with bookings.trial():
+            for key in sorted(leaving):
+                bookings.remove(key)
+            return bool(leaving and self._placer.try_to_place(self._request))
 
     def _after_moves(self, depth: int, width: int, done: _Moves) -> Answer | None:
         if not depth:

@@ -129,7 +129,8 @@ class Planner:
             return None
         trimmed = placement.with_instance(placement.instance(pool.name)._replace(resources=wanted))
         try:
-            self.bookings.book(self.bookings.change_to(trimmed), old_copies_linger=False)
+            with self.bookings.finishing_first():
+                self.bookings.book(self.bookings.change_to(trimmed))
         except UnsafePlanError:
             return None
         return trimmed

@@ -2,12 +2,13 @@
 
 A greedy pass finds some set that is enough. Then smaller sets are tried, and sets of the same size
 that do less harm. Each guess costs a search for the chain, so for each size only the sets of the
-most promising chains are tried.
+most promising chains are tried. If no set is enough by itself, a move or two may follow it.
 """
 
 import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 from chainfit.embedding.request import Request
@@ -15,6 +16,8 @@ from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Preemption
 from chainfit.model.quantity import CPU
+from chainfit.planner.making_room import FEW_MOVES, RoomMaker
+from chainfit.planner.moving import Mover
 from chainfit.planner.placing import Placer
 from chainfit.planner.question import Answer
 from chainfit.planner.shortfall import shortfall_of
@@ -24,38 +27,56 @@ GUESSES = 200
 
 
 class Preemptor:
-    def __init__(self, request: Request, placer: Placer) -> None:
+    def __init__(
+        self, request: Request, placer: Placer, mover: Mover, untouchable: Collection[ChainKey]
+    ) -> None:
+        """The `untouchable` chains are neither removed nor moved."""
         self._request = request
         self._placer = placer
+        self._mover = mover
+        self._untouchable = untouchable
         self._bookings = placer.bookings
+        self._with_moves = False
         self._shortfall = shortfall_of(request)
 
-    def run(self, untouchable: Collection[ChainKey]) -> Answer | None:
-        """Books the removals and then the chain, or nothing."""
+    def run(self, spared: Collection[ChainKey]) -> Answer | None:
+        """Books the removals and then the chain, or nothing. The `spared` chains may only move."""
         chain = self._request.chain
         victims = [
             placement
             for key, placement in self._placer.ledger.running.items()
             if placement.chain.spec.priority < chain.spec.priority
-            and key not in untouchable
+            and key not in spared
+            and key not in self._untouchable
             and not any(instance.hold for instance in placement.instances)
         ]
-        if not (victims and self._fits_without(victims)):
+        if not victims:
+            return None
+        self._with_moves = not self._fits_without(victims)
+        if self._with_moves and not self._fits_without(victims):
             return None
         enough = self._enough(victims)
         chosen = next(filter(self._fits_without, self._sets_of(victims, len(enough))), enough)
         with self._bookings.trial() as trial:
             removed = [self._bookings.remove(placement.key) for placement in chosen]
-            if (decision := self._placer.try_to_place(self._request)) is None:
+            if (answer := self._admit()) is None:
                 return None
             trial.keep()
-        return Answer([decision], preempted=[Preemption(victim, chain.key) for victim in removed])
+        answer.preempted = [Preemption(victim, chain.key) for victim in removed]
+        return answer
+
+    def _admit(self) -> Answer | None:
+        if not self._with_moves:
+            decision = self._placer.try_to_place(self._request)
+            return Answer([decision]) if decision else None
+        quick = replace(self._request, quick=True)
+        return RoomMaker(quick, self._placer, self._mover, self._untouchable).run(FEW_MOVES)
 
     def _fits_without(self, victims: Sequence[Placement]) -> bool:
         with self._bookings.trial():
             for placement in victims:
                 self._bookings.remove(placement.key)
-            return self._placer.try_to_place(self._request) is not None
+            return self._admit() is not None
 
     def _gain(self, victim: Placement) -> float:
         ledger = self._placer.ledger
