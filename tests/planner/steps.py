@@ -2,9 +2,16 @@
 
 from dataclasses import replace
 
+import pytest
+
 from chainfit import Settings
 from chainfit.planner import Planner, Question
 from tests.builders import chain, function, running
+from tests.cases import COARSE, SURGING
+
+every_platform = pytest.mark.parametrize(
+    "platform", [None, SURGING, COARSE], ids=["in-place", "surge", "replace"]
+)
 
 
 def edited(wanted, name, **fields):

@@ -13,12 +13,8 @@ from chainfit.model.plan import Rejection
 from chainfit.model.scaling import scaled_to
 from chainfit.model.snapshot import Quota
 from tests.builders import chain, cluster, counts, decide, function, host, hosts_of, link, running
-from tests.cases import COARSE, SURGING
-from tests.planner.steps import edited, failed, placed_on, single, sizes, with_host
-
-every_platform = pytest.mark.parametrize(
-    "platform", [None, SURGING, COARSE], ids=["in-place", "surge", "replace"]
-)
+from tests.cases import SURGING
+from tests.planner.steps import edited, every_platform, failed, placed_on, single, sizes, with_host
 
 
 @pytest.mark.parametrize("edit", [{"cpu": 3000}, {"cpu": 4000}, {"image": "v2"}, {"shared": True}])
@@ -256,3 +252,22 @@ def test_a_repair_that_fails_names_what_really_lacks(port, free, cause):
     )
     snapshot = failed(placed_on(cluster(*hosts, platform=SURGING), "old x", wanted), "old")
     assert decide(snapshot, wanted).rejection.cause == cause
+
+
+@every_platform
+@pytest.mark.parametrize("lost", [0, 1, 2])
+def test_scaling_in_drops_the_instance_that_is_lost_anyway(lost, platform):
+    def replicated(count):
+        return single("c", 2 * count, minInstances=count, spread="host", stateful=True)
+
+    snapshot = running(cluster(2, 2, 2, platform=platform), replicated(3))
+    snapshot = failed(snapshot, hosts_of(snapshot.chains[0])[f"c-f-{lost}"])
+    decision = decide(snapshot, replicated(2), failover="always")
+    assert [step.action for step in decision.diff.steps] == ["keep", "keep", "stop"]
+    assert [instance.name for instance in decision.diff.removed] == [f"c-f-{lost}"]
+
+    healed = replace(cluster(2, 2, 2, platform=platform), chains=(decision.placement,))
+    assert decide(healed, replicated(2).with_spec(priority=1)).restarts == ()
+    assert [step.instance.name for step in decide(healed, replicated(3)).diff.of("start")] == [
+        f"c-f-{lost}"
+    ]

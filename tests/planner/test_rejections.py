@@ -126,3 +126,9 @@ def test_a_rejection_says_why_and_what_would_fit(case):
     assert rejection.cause == cause
     assert reason in rejection.reason
     assert remedy in rejection.remedy
+
+
+def test_functions_that_fit_only_one_by_one_are_counted_at_their_true_sizes():
+    functions = (function(name, 1, perInstance={"cpu": 1}, cpuSizes=[3]) for name in "abc")
+    rejection = decide(cluster(5, 5), chain("c", *functions)).rejection
+    assert "they need 9 CPU" in rejection.reason

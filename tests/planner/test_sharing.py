@@ -1,11 +1,14 @@
+from dataclasses import replace
 from functools import reduce
 
 import pytest
 
 from chainfit import Settings, plan
+from chainfit.consolidation import drain
 from chainfit.planner import Planner
 from tests.builders import chain, cluster, decide, function, running
 from tests.cases import COARSE, SURGING
+from tests.planner.steps import edited, placed_on
 
 
 def user(name, cpu="300m", namespace="", **fields):
@@ -106,3 +109,36 @@ def test_a_new_instance_in_place_of_a_stateful_one_is_pointed_out():
 def test_chains_that_change_their_image_together_still_share():
     snapshot = running(cluster(8, platform=COARSE), *(user(name, "600m") for name in "abc"))
     assert sizes(plan(snapshot, [user(name, "600m", image="v2") for name in "abc"]).after) == [2000]
+
+
+@pytest.mark.parametrize("platform", [None, SURGING], ids=["in-place", "surge"])
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_a_shared_instance_has_a_size_that_all_its_chains_list(order, platform):
+    users = {"a": user("a", 1, cpuSizes=[1, 4]), "b": user("b", 1)}
+    assert in_turn(cluster(16, platform=platform), map(users.get, order)) == [4000]
+    users["b"] = user("b", 1, cpuSizes=[2, 3])
+    assert in_turn(cluster(16, platform=platform), map(users.get, order)) == [1000, 2000]
+
+
+def test_a_chain_joins_no_instance_that_stays_larger_than_the_sizes_that_it_lists():
+    snapshot = running(cluster(8, platform=SURGING), user("a", 1), user("gone", 2))
+    snapshot = replace(snapshot, chains=(snapshot.running[user("a").key],))
+    placement = decide(snapshot, user("b", 1, cpuSizes=[1, 2])).placement
+    assert placement.instances[0].resources["cpu"] in (1000, 2000)
+
+
+@pytest.mark.parametrize("users", ["a", "ab"])
+def test_a_drain_does_not_trade_a_stateful_shared_instance_for_empty_ones(users):
+    chains = [user(name, f"{4000 // len(users)}m", stateful=True, maxInstances=2) for name in users]
+    snapshot = placed_on(cluster(4, 2, 2), "h0", *chains)
+    result = drain(snapshot, "h0")
+    assert (result.released_hosts, result.decisions) == ((), ())
+    allowed = (edited(each, "nat", allow_state_loss=True) for each in chains)
+    assert drain(running(snapshot, *allowed), "h0").released_hosts == ("h0",)
+
+
+def test_a_chain_that_leaves_a_stateful_instance_to_others_is_told_that_it_loses_its_state():
+    snapshot = running(cluster(8), user("a", stateful=True), user("b", stateful=True))
+    decision = decide(snapshot, user("a", stateful=True, image="v2"))
+    assert [(step.action, step.loses_state) for step in decision.diff.steps] == [("start", True)]
+    assert "without its state" in decision.notes[0]

@@ -6,18 +6,28 @@ import pytest
 
 from chainfit import InputError, consolidate, plan
 from chainfit.consolidation import drain
-from tests.builders import chain, cluster, counts, decide, function, host, running
+from tests.builders import chain, cluster, counts, decide, function, host, link, running
 from tests.cases import COARSE, SURGING, some
-from tests.planner.steps import edited, failed, hosts_in, placed_on, single, sizes, with_host
+from tests.planner.steps import (
+    edited,
+    every_platform,
+    failed,
+    hosts_in,
+    placed_on,
+    single,
+    sizes,
+    with_host,
+)
 
 
-def racks(*sizes_by_rack):
+def racks(*sizes_by_rack, platform=None):
     return cluster(
         *(
             host(f"{rack}{i}", cpu, rack=rack)
             for rack, own in zip("abcd", sizes_by_rack, strict=False)
             for i, cpu in enumerate(own)
-        )
+        ),
+        platform=platform,
     )
 
 
@@ -62,9 +72,9 @@ def assert_survives(snapshot, placement):
     for lost in set(map(domain, placement.instances)):
         left = {i.name: i for i in placement.instances if domain(i) != lost}
         reached = left.keys() - fed
-        for link in placement.links:
-            if link.source in reached and link.target in left:
-                reached.add(link.target)
+        for source, target, *_ in placement.links:
+            if source in reached and target in left:
+                reached.add(target)
         for wanted in spec.functions:
             own = [i for i in placement.instances_of(wanted.name) if i.name in reached]
             assert sum(i.resources["cpu"] - wanted.own_cpu for i in own) >= wanted.cpu
@@ -170,3 +180,65 @@ def test_an_edit_does_not_part_replicas_that_already_share_a_host():
     wanted = single("c", 2, minInstances=2)
     decision = decide(placed_on(cluster(8, 8), "h0", wanted), wanted.with_spec(priority=1))
     assert (counts(decision.placement), decision.restarts) == ({"f": 2}, ())
+
+
+def test_replicas_that_share_a_host_part_when_they_must_leave_it():
+    wanted = single("c", 2, minInstances=2)
+    snapshot = placed_on(cluster(8, 8, 8), "h0", wanted)
+    for after in (drain(snapshot, "h0").after, running(failed(snapshot, "h0"), wanted)):
+        assert set(hosts_in(after).values()) == {"h1", "h2"}
+
+
+def test_replicas_that_are_repaired_by_a_search_part_too():
+    wanted = single("c", 2, minInstances=2)
+    snapshot = placed_on(cluster(8, 8, 8, links=[link("h0", "h1"), link("h1", "h2")]), "h0", wanted)
+    assert set(hosts_in(running(failed(snapshot, "h0"), wanted)).values()) == {"h1", "h2"}
+
+
+@every_platform
+@pytest.mark.parametrize("operation", ["repair", "drain"])
+def test_the_racks_that_are_left_take_two_instances_each(operation, platform):
+    wanted = surviving(6, "rack")
+    snapshot = running(racks([3, 3], [3, 3], [3], platform=platform), wanted)
+    assert sizes(snapshot.chains[0]) == [3000] * 3
+    if operation == "repair":
+        after = running(failed(snapshot, "c0"), wanted)
+    else:
+        after = drain(snapshot, "c0").after
+    assert sorted(hosts_in(after).values()) == ["a0", "a1", "b0", "b1"]
+    assert hosts_in(snapshot).items() - hosts_in(after).items() <= {
+        (name, "c0") for name in hosts_in(snapshot)
+    }
+
+
+@every_platform
+def test_a_function_that_outgrows_its_hosts_gets_more_instances_in_each_rack(platform):
+    snapshot = running(racks([8, 8], [8, 8], platform=platform), surviving(2, "rack"))
+    placement = decide(snapshot, surviving(10, "rack")).placement
+    assert sizes(placement) == [5000] * 4
+
+
+@every_platform
+def test_a_running_chain_can_be_made_to_survive_with_several_instances_in_a_rack(platform):
+    snapshot = running(racks([4, 4], [4, 4], platform=platform), single("c", 6, maxInstances=4))
+    assert sizes(decide(snapshot, surviving(6, "rack")).placement) == [3000] * 4
+
+
+def test_a_stateful_function_that_survives_grows_without_a_restart():
+    ample = racks([32, 32], [32, 32], platform=SURGING)
+    snapshot = running(ample, surviving(6, "rack", stateful=True))
+    decision = decide(snapshot, surviving(8, "rack", stateful=True))
+    assert [step.action for step in decision.diff.steps] == ["keep", "keep", "start", "start"]
+    assert_survives(snapshot, decision.placement)
+
+
+def test_asking_to_survive_more_is_no_leave_to_stop_stateful_instances():
+    wanted = surviving(6, stateful=True)
+    snapshot = placed_on(racks([8, 8, 8], [16]), "a0 a1 a2 b0", wanted)
+    decision = decide(snapshot, wanted.with_spec(survives="rack"))
+    assert not decision.placement or not decision.diff.removed
+
+
+def test_survives_is_named_when_one_rack_has_all_the_room():
+    rejection = decide(racks([8, 8, 8], [1]), surviving(6, "rack")).rejection
+    assert "survives the loss of any rack" in rejection.reason

@@ -145,3 +145,16 @@ def test_quotas_refusals_and_the_last_millicore_are_checked():
     )
     refusal = HostRefusal(placement.key, "f", "h0", "no")
     refuses("does not accept", replace(cluster(2), refusals=(refusal,)), placement)
+
+
+def test_a_stateful_shared_instance_is_not_traded_for_another_without_an_edit():
+    snapshot = running(cluster(8), single("c", shared=True, stateful=True))
+    (placement,) = snapshot.chains
+    other = placement.instances[0]._replace(name="other")
+    refuses("lose its state", snapshot, replace(placement, instances=(other,)))
+
+
+def test_a_shared_instance_keeps_to_cpu_sizes():
+    placement = decide(cluster(8), single("c", shared=True, cpuSizes=[1, 4])).placement
+    unlisted = placement.instances[0]._replace(resources={"cpu": 2000})
+    refuses("cpuSizes", cluster(8), placement.with_instance(unlisted))

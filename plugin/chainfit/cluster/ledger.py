@@ -1,7 +1,7 @@
 """What is free, as arrays over the hosts that are updated in place as chains come and go."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -119,10 +119,15 @@ class Ledger:
         scarce = self.schedulable & (capacity > 0) & (share >= band.low) & (share <= band.high)
         return int(np.count_nonzero(scarce)) / max(int(np.count_nonzero(self.schedulable)), 1)
 
-    def shaper(self, chain: ServiceChain, spare: Mapping[str, int] = NOTHING) -> Shaper:
+    def shaper(
+        self,
+        chain: ServiceChain,
+        spare: Mapping[str, int] = NOTHING,
+        running: Mapping[str, Sequence[int]] | None = None,
+    ) -> Shaper:
         step = self.substrate.cpu_step
         multicast = self.substrate.multicast
-        return Shaper(chain, self.platform, step, self.resources, multicast, spare)
+        return Shaper(chain, self.platform, step, self.resources, multicast, spare, running)
 
     def release(self, host: int, cordon: bool) -> None:
         self.released[host] = True

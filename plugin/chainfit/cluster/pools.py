@@ -24,7 +24,7 @@ class Pool:
     members: dict[ChainKey, Member] = field(default_factory=dict)
 
     def size_for(self, shaper: Shaper, joining: Member) -> Resources | None:
-        """What the instance must be for its members, `joining` among them."""
+        """What the instance must be for its members, `joining` among them. None if no size is."""
         members = {**self.members, joining.chain.key: joining}.values()
         each: dict[str, int] = {}
         for member in members if any(m.function.per_instance for m in members) else ():
@@ -33,6 +33,10 @@ class Pool:
         function = joining.function
         if each != function.per_instance:
             function = function.model_copy(update={"per_instance": each})
+        if lists := [set(m.function.cpu_sizes) for m in members if m.function.cpu_sizes]:
+            if not (common := set.intersection(*lists)):
+                return None
+            function = function.model_copy(update={"cpu_sizes": tuple(sorted(common))})
         return shaper.size(function, sum(member.load for member in members))
 
     def may_resize(self, platform: Platform) -> bool:

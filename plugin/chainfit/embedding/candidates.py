@@ -10,7 +10,7 @@ from chainfit.cluster.pools import Member, Pool
 from chainfit.embedding import disruption
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function, Workload
-from chainfit.model.placement import Instance
+from chainfit.model.placement import Instance, without_overhead
 from chainfit.model.quantity import CPU, MBPS, NOTHING, Resources
 from chainfit.rules import capacity
 from chainfit.rules.eligibility import may_stay_on
@@ -139,7 +139,8 @@ class Candidates:
         cost = 0 if is_member else self._disruption(place)
         if not more:
             size = wanted if request.in_place else pool.resources
-            return Candidate(place, "join", size, {}, 0, cost, pool.name)
+            suits = is_member or size == wanted or self._is_listed(joining.function, size)
+            return Candidate(place, "join", size, {}, 0, cost, pool.name) if suits else None
         replaces = pool.resources
         if (key.namespace, pool.name) not in ledger.unstarted:
             if not pool.may_resize(ledger.platform):
@@ -152,6 +153,10 @@ class Candidates:
         return (
             Candidate(place, "join", wanted, more, 0, cost, pool.name, replaces) if fits else None
         )
+
+    def _is_listed(self, function: Function, size: Resources) -> bool:
+        requested = without_overhead(size, self._request.overhead_of(self.node))
+        return not function.cpu_sizes or requested[CPU] in function.cpu_sizes
 
     def _rented(self, workload: Workload) -> Iterator[Candidate]:
         """A chain that `survives` rents nothing, since an offer says nothing of its spare CPU."""

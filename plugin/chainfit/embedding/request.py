@@ -50,8 +50,22 @@ class Request:
     """A search with a small budget, which may miss a placement that is hard to find."""
 
     def __post_init__(self) -> None:
-        self.shaper = self.ledger.shaper(self.chain, self.spare)
+        self.shaper = self.ledger.shaper(self.chain, self.spare, self._running_ordinals())
         self.spread = Spread(self.chain.spec, self.replicas, self.spare)
+
+    def _running_ordinals(self) -> dict[str, list[int]]:
+        """Displaced instances come last, so that a function with fewer instances drops those."""
+        ordinals: dict[str, list[int]] = {}
+        instances = self.previous.instances if self.previous else ()
+        for instance in sorted(instances, key=lambda i: i.name in self.displaced):
+            if instance.role == "function":
+                ordinals.setdefault(instance.function, []).append(instance.ordinal)
+        return ordinals
+
+    def staying(self, function: Function) -> list[Instance]:
+        """Its running instances that are not displaced, on the hosts that the ledger has."""
+        running = self.previous.instances_of(function.name) if self.previous else ()
+        return [i for i in running if i.name not in self.displaced and i.host in self.ledger.index]
 
     @property
     def in_place(self) -> bool:

@@ -81,6 +81,7 @@ def diff(
     """
     of_others = {instance.name: instance for instance in shared}
     running = {instance.name: instance for instance in before.instances} if before else {}
+    starting_afresh = _leaving_state_behind(before, after, of_others, platform)
     steps = []
     for new in after.instances if after else ():
         assert after is not None
@@ -88,9 +89,27 @@ def diff(
         action = _action(old, new, before, after, platform)
         replaced = action in ("restart", "move")
         lost = replaced and loses_state(after, new, platform, "migrate" if migrating else "replace")
+        lost |= new.role == "function" and new.function in starting_afresh
         steps.append(Step(action, old, new, replaced and new.name in after.recreated, lost))
     steps += _stops(before, running, of_others, platform)
     return Change(before, after, tuple(steps), platform)
+
+
+def _leaving_state_behind(
+    before: Placement | None,
+    after: Placement | None,
+    of_others: Mapping[str, Instance],
+    platform: Platform,
+) -> set[str]:
+    """The functions that leave a stateful shared instance which runs on for other chains."""
+    if not (of_others and before and after):
+        return set()
+    left = of_others.keys() - {instance.name for instance in after.instances}
+    return {
+        old.function
+        for old in before.instances
+        if old.name in left and loses_state(before, old, platform, "stop")
+    }
 
 
 def _stops(
@@ -153,5 +172,7 @@ def loses_state(
     function = placement.chain.spec.function(instance.function)
     if not function.stateful or platform.keeps_state(placement.chain, function):
         return False
-    carried_over = how == "migrate" or (how == "replace" and platform.changes == "in-place")
+    # What takes the place of a shared instance is another one, under another name.
+    in_place = how == "replace" and platform.changes == "in-place" and not instance.shared
+    carried_over = how == "migrate" or in_place
     return not (carried_over and platform.moves_keep_state)

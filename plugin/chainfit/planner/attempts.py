@@ -5,7 +5,7 @@ no use of a released host, is asked for as a rule first, and then given up step 
 with no such preference makes one request.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from chainfit.embedding.request import Request
@@ -13,7 +13,7 @@ from chainfit.model.quantity import CPU
 from chainfit.planner.narrowing import SINGLED_OUT, function_names, narrowed
 from chainfit.planner.replicas import ever_closer_replicas
 from chainfit.planner.running_counts import bounds_of_running, revisions
-from chainfit.planner.survival import cheapest_ways_to_survive
+from chainfit.planner.survival import Way, cheapest_ways_to_survive, ways_that_keep_state
 from chainfit.rules.spread import Spread
 from chainfit.shaping.traffic import composition_of
 
@@ -88,12 +88,19 @@ def _ever_more_hosts(request: Request, original: Request) -> Iterator[Request]:
 
 
 def _ever_freer_counts(request: Request) -> Iterator[Request]:
-    if request.previous:
-        yield from revisions(request)
+    if request.chain.spec.survives == "none":
+        yield from revisions(request) if request.previous else (request,)
         return
-    if request.chain.spec.survives != "none":
-        for ways in cheapest_ways_to_survive(request):
-            bounds = {name: (way.instances, way.instances) for name, way in ways.items()}
-            spare = {name: way.spare for name, way in ways.items()}
-            yield narrowed(replace(request, spare=spare), bounds)
+    if request.previous:
+        if ways := ways_that_keep_state(request):
+            yield from revisions(_surviving_by(request, ways))
+        yield from revisions(request)
+    for ways in cheapest_ways_to_survive(request):
+        yield _surviving_by(request, ways)
     yield request
+
+
+def _surviving_by(request: Request, ways: Mapping[str, Way]) -> Request:
+    bounds = {name: (way.instances, way.instances) for name, way in ways.items()}
+    spare = {**request.spare, **{name: way.spare for name, way in ways.items()}}
+    return narrowed(replace(request, spare=spare), bounds)

@@ -197,14 +197,10 @@ class Emptying:
     def _as_edit(self, request: Request, placement: Placement) -> Decision | None:
         """An edit starts instances anew, so it is no way out for one whose state is guarded."""
         running = self._ledger.placement(placement.key)
-        platform = self._ledger.platform
-        leaving = (i for i in running.instances if i.name in request.displaced)
-        if any(
-            instance.host in self._leaving
-            and mobility.guards_state(running, instance, platform, "replace")
-            for instance in leaving
-        ):
-            return None
+        for step in self._bookings.change_to(placement).steps:
+            function = placement.chain.spec.function(step.instance.function)
+            if step.loses_state and not function.allow_state_loss:
+                return None
         try:
             decision = self._placer.book(replace(request, previous=running), placement, "updated")
         except UnsafePlanError:  # another chain's migration has taken the room since the search

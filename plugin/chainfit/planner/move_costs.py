@@ -29,6 +29,8 @@ DEAREST_LINK = 1e4
 """Likewise for the link with the highest price. It outweighs any delay."""
 PACKING = 500.0
 """How much more the fit counts in consolidation, where a tight one outweighs any crossing."""
+BESIDE_A_REPLICA = 1e6
+"""For each other replica of the function on the host. It outweighs any price."""
 LAST_RESORT = 1e8
 """For a host that is released or tainted PreferNoSchedule."""
 LIGHTEST_LINK = 0.01
@@ -75,6 +77,9 @@ class MoveCosts:
                     traffic.append((place, link.bps + link.reply))
         chain = placements[0].chain
         costs = self.beside(instance.resources, traffic, chain.spec, packs_tightly)
+        for replica in _other_replicas(placements[0], instance):
+            if (host := moved.get(replica.name, ledger.index.get(replica.host))) is not None:
+                costs[host] += BESIDE_A_REPLICA
         preferred = preferred_hosts(ledger, chain, instance.workload(chain.spec), ledger.open)
         return np.where(preferred, costs, costs + LAST_RESORT)
 
@@ -149,6 +154,14 @@ class MoveCosts:
                 (uplink,) = self._network.arcs_of((switch_of[name], switch_of[""]))
                 lengths[rack] = self.arc_lengths[uplink]
         return lengths
+
+
+def _other_replicas(placement: Placement, instance: Instance) -> list[Instance]:
+    """Of those that `minInstances` asks for. None if the instance is not among them."""
+    asked = placement.chain.spec.function(instance.function).min_instances
+    replicas = placement.instances_of(instance.function)[:asked] if asked > 1 else []
+    others = [replica for replica in replicas if replica.name != instance.name]
+    return others if len(others) < len(replicas) else []
 
 
 def cheapest(costs: Vector, possible: Mask) -> Iterator[int]:

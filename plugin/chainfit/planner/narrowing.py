@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from chainfit.cluster.network import Vector
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function, ServiceChain
+from chainfit.model.quantity import Resources
+from chainfit.rules import capacity
 from chainfit.shaping.traffic import composition_of, serial
 
 SINGLED_OUT = 4
@@ -38,6 +41,15 @@ def cpu_demands(request: Request) -> dict[str, int]:
     ):
         composition = composition_of(spec, previous.stages)
     return {function.name: cpu for function, cpu in request.shaper.demands(composition)}
+
+
+def room_with_staying(request: Request, function: Function, each: Resources) -> Vector:
+    """At most how many instances of that size each host could have, with those that run there."""
+    ledger = request.ledger
+    room = capacity.room_for(ledger, each, request.hosts_for(function))
+    for instance in request.staying(function):
+        room[ledger.index[instance.host]] += 1
+    return room
 
 
 def function_names(chain: ServiceChain) -> set[str]:

@@ -106,6 +106,8 @@ def _losses(change: Change) -> Iterator[str]:
         name = step.instance.name
         if step.action in ("restart", "move") and step.instance.shared:
             yield f"{name} restarts at its new size, for all the chains that share it"
+        elif step.loses_state and step.action in ("start", "keep"):
+            yield f"{name} takes over from a shared instance, and goes on without its state"
         elif step.loses_state and step.action != "stop":
             yield f"{name} is stateful and restarts, which loses its state"
         elif step.loses_state:

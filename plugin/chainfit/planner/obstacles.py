@@ -10,10 +10,10 @@ from typing import NamedTuple
 from chainfit.embedding.adaptive.packing import pack
 from chainfit.embedding.adaptive.policy import Adaptive
 from chainfit.embedding.request import Request
-from chainfit.model.chain import ServiceChain
+from chainfit.model.chain import Function, ServiceChain
 from chainfit.model.placement import Placement
 from chainfit.model.plan import Rejection
-from chainfit.model.quantity import show_bandwidth
+from chainfit.model.quantity import CPU, show_bandwidth
 from chainfit.planner.placing import fits_somehow
 from chainfit.planner.rejection import unmet_demands
 from chainfit.rules import capacity, limits, mobility, spread
@@ -42,7 +42,8 @@ def obstacle(request: Request, widest: Request) -> Rejection:
     if fenced := _fenced(request):
         return fenced
     demands = unmet_demands(widest)
-    fragmented = capacity.fragmented(ledger, sum(cpu for _, cpu in demands), widest.hosts)
+    least = sum(_least_cpu(widest, *demand) for demand in demands)
+    fragmented = capacity.fragmented(ledger, least, widest.hosts)
     if not (request.previous or _can_be_packed(widest)):
         return fragmented
     if policy != "adaptive" and not request.previous and trial(request, chain):
@@ -63,8 +64,15 @@ def obstacle(request: Request, widest: Request) -> Rejection:
     return Rejection("cpu", f"{_NONE_FOUND} that also holds the rest of the chain")
 
 
+def _least_cpu(request: Request, function: Function, cpu: int) -> int:
+    """What its instances take in all, at the count where that is least."""
+    counts = range(function.min_instances, function.most_instances + 1)
+    sizes = ((count, request.shaper.size(function, cpu, count)) for count in counts)
+    return min((count * each[CPU] for count, each in sizes if each), default=cpu)
+
+
 def _can_be_packed(request: Request) -> bool:
-    """Whether the hosts hold what needs new room, if the network and spread do not count."""
+    """Whether the hosts hold what needs new room, the network, spread and `survives` aside."""
     functions = tuple(
         function.model_copy(update={"cpu": cpu, "spread": "none"})
         for function, cpu in unmet_demands(request)
@@ -72,7 +80,7 @@ def _can_be_packed(request: Request) -> bool:
     if not functions:
         return True
     chain = request.chain.with_spec(
-        functions=functions, spread="none", order="fixed", ingress=None, egress=()
+        functions=functions, spread="none", survives="none", order="fixed", ingress=None, egress=()
     )
     return pack(replace(request, chain=chain, previous=None), serial(functions)) is not None
 

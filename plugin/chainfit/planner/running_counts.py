@@ -12,6 +12,9 @@ from chainfit.planner.narrowing import Bounds, cpu_demands, narrowed
 from chainfit.rules import mobility
 from chainfit.shaping.traffic import composition_of
 
+_LOSSES = ("none", "host", "rack")
+"""What `survives` can ask, from the least to the most."""
+
 
 def bounds_of_running(request: Request) -> Bounds:
     """The counts that keep the guards on a running chain."""
@@ -55,7 +58,7 @@ def _shrinking(request: Request) -> set[str]:
     assert previous is not None
     was = _former_demands(request, previous)
     now = cpu_demands(request)
-    if previous.chain.spec.survives not in ("none", spec.survives):
+    if _LOSSES.index(spec.survives) < _LOSSES.index(previous.chain.spec.survives):
         return set(now)
     return {
         name

@@ -5,7 +5,7 @@ many of its members on one host or in one rack.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple, Protocol
@@ -15,7 +15,7 @@ import numpy as np
 from chainfit.cluster.ledger import Ledger
 from chainfit.cluster.network import Mask, Vector
 from chainfit.model.chain import ChainSpec
-from chainfit.model.placement import Placement
+from chainfit.model.placement import Instance, Placement
 
 
 class Member(Protocol):
@@ -43,9 +43,9 @@ class Group(NamedTuple):
 
 
 class Replicas(NamedTuple):
-    """The first `asked` instances of a function, of which a host may have `most`."""
+    """The first `minInstances` instances of a function, of which a host may have `most`."""
 
-    asked: int
+    ordinals: Sequence[int]
     most: int = 1
 
 
@@ -64,17 +64,13 @@ class Spread:
         spare = {}
         survives = spec.survives if spec.survives == running.chain.spec.survives else "none"
         for function in spec.functions:
-            if function.min_instances == 1 and survives == "none":
-                continue
-            instances = running.instances_of(function.name)
-            hosts = [ledger.index[i.host] for i in instances if i.host in ledger.index]
             if function.min_instances > 1:
-                together = _most_alike(hosts[: function.min_instances])
-                replicas[function.name] = Replicas(function.min_instances, together)
+                asked = running.instances_of(function.name)[: function.min_instances]
+                ordinals = [instance.ordinal for instance in asked]
+                replicas[function.name] = Replicas(ordinals, most_together(ledger, asked, "host"))
             if survives != "none":
-                spare[function.name] = _most_alike(
-                    ledger.rack_of[hosts] if survives == "rack" else hosts
-                )
+                instances = running.instances_of(function.name)
+                spare[function.name] = most_together(ledger, instances, survives)
         return cls(spec, replicas, spare)
 
     @cached_property
@@ -97,7 +93,7 @@ class Spread:
         if role == "function":
             if (own := spec.function(function).spread) != "none":
                 groups.append(Group("spread", function, role, own))
-            if (replicas := self.replicas.get(function)) and ordinal < replicas.asked:
+            if (replicas := self.replicas.get(function)) and ordinal in replicas.ordinals:
                 groups.append(Group("minInstances", function, role, "host", replicas.most))
         return groups
 
@@ -131,7 +127,8 @@ class Spread:
         """Whether `count` instances can be far enough apart, given the `room` of each host."""
         for group in sorted(self.groups_of(function), key=lambda group: group.domain == "rack"):
             if group.rule == "minInstances":
-                if room.clip(max=group.most).sum() < min(count, self.replicas[function].asked):
+                asked = len(self.replicas[function].ordinals)
+                if room.clip(max=group.most).sum() < min(count, asked):
                     return False
             elif group.domain == "host":
                 room = room.clip(max=group.most)
@@ -140,7 +137,10 @@ class Spread:
         return bool(room.sum() >= count)
 
 
-def _most_alike(domains: Iterable[int]) -> int:
+def most_together(ledger: Ledger, instances: Iterable[Instance], domain: str) -> int:
+    """The most of them on one host or in one rack, and at least one."""
+    hosts = [ledger.index[i.host] for i in instances if i.host in ledger.index]
+    domains = ledger.rack_of[hosts].tolist() if domain == "rack" else hosts
     return max(Counter(domains).values(), default=1)
 
 

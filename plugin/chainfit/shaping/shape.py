@@ -1,5 +1,6 @@
 """A chain with its order, layers and instance counts decided: a graph that only lacks hosts."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
@@ -47,7 +48,7 @@ class Shape(NamedTuple):
     """Ordered by target."""
 
     def counts(self) -> dict[str, int]:
-        return {node.function: node.ordinal + 1 for node in self.nodes if node.role == "function"}
+        return dict(Counter(node.function for node in self.nodes if node.role == "function"))
 
     def edges_into(self) -> list[list[Edge]]:
         into: list[list[Edge]] = [[] for _ in self.nodes]

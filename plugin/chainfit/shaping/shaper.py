@@ -1,7 +1,7 @@
 """Sizes the instances of a chain, and joins them into a Shape as the platform would steer it."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from chainfit.model import names
@@ -46,10 +46,12 @@ class Shaper:
         known_resources: Collection[str],
         multicast: bool,
         spare: Mapping[str, int] = NOTHING,
+        running: Mapping[str, Sequence[int]] | None = None,
     ) -> None:
         """`spare` is, by function, how many instances `survives` allows to fail together.
 
-        It is one unless stated.
+        It is one unless stated. `running` has the ordinals that each function has now, with those
+        last that are the first to go.
         """
         self.chain = chain
         self.balancer = chain.spec.balancer if platform.lanes else None
@@ -58,6 +60,7 @@ class Shaper:
         self._known = known_resources
         self._multicast = multicast and platform.rentals
         self._spare = spare
+        self._running = running or {}
         self._survives = chain.spec.survives != "none"
 
     def size(self, workload: Workload, cpu: int, count: int = 1) -> Resources | None:
@@ -90,6 +93,13 @@ class Shaper:
             or resource in self._known
             or resource.startswith((HOST_PORT, NUMA))
         }
+
+    def ordinals(self, function: str, count: int) -> Sequence[int]:
+        """Those of `count` instances, rising. New instances fill the gaps among running ones."""
+        if not (running := self._running.get(function)):
+            return range(count)
+        unused = (ordinal for ordinal in range(count) if ordinal not in running)
+        return sorted([*running, *unused][:count])
 
     def demands(self, composition: Composition) -> list[tuple[Function, int]]:
         """Each function in order, with its total CPU."""
@@ -163,7 +173,7 @@ class Shaper:
             flow = _Flow(flow.bps, flow.reply)
         load = cpu if function.shared and count == 1 else None
         own = range(len(nodes), len(nodes) + count)
-        for i in range(count):
+        for i in self.ordinals(name, count):
             instance = names.instance_name(self.chain.metadata.name, name, "function", i)
             nodes.append(Node(instance, "function", name, function, resources, each, i, load))
         if lanes:

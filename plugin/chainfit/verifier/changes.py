@@ -55,10 +55,13 @@ class Transition:
         if platform.keeps_state(self.after.chain, function):
             return
         carried = platform.moves_keep_state and (self.migrating or platform.changes == "in-place")
-        if new is None:
-            needless = not old.shared and self._could_stay(old, function)
+        selected = has_labels(self.hosts[old.host], function)
+        if new is None and old.shared:
+            before, after = ((p.chain.spec, p.platform) for p in (self.before, self.after))
+            needless = selected and before == after
+        elif new is None:
+            needless = self._could_stay(old, function)
         else:
-            selected = has_labels(self.hosts[old.host], function)
             in_place = new._replace(host=old.host)
             needless = moves and not carried and selected and not self.replaces(old, in_place)
         if needless:
@@ -83,7 +86,8 @@ class Transition:
             return False
         if function.shared or self.before.platform != self.after.platform:
             return False
-        if self.before.chain.spec.survives != self.after.chain.spec.survives:
+        survival = (self.before.chain.spec.survives, self.after.chain.spec.survives)
+        if survival in (("rack", "host"), ("rack", "none"), ("host", "none")):
             return False
         demands = [Walk(p, self.platform).demands[function.name] for p in (self.before, self.after)]
         return demands[1] >= demands[0]

@@ -68,9 +68,10 @@ class Hosts:
         cpu = instance.resources.get(CPU, 0)
         if is_new and cpu % self._step:
             raise Violation(f"the cpu of {instance.name} is not in whole steps")
-        if isinstance(workload, Function) and workload.cpu_sizes and not instance.shared:
+        if isinstance(workload, Function) and workload.cpu_sizes:
             # The platform may add to a listed size, for a sidecar or to reach a flavor.
-            asked = ({**workload.per_instance, CPU: size} for size in workload.cpu_sizes)
+            rest = instance.requested if instance.shared else workload.per_instance
+            asked = ({**rest, CPU: size} for size in workload.cpu_sizes)
             taken = (self._platform.size(placement.chain, workload, size) for size in asked)
             if all(size is None or size.get(CPU, 0) != cpu for size in taken):
                 raise Violation(f"the cpu of {instance.name} is not among its cpuSizes")

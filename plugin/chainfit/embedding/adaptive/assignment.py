@@ -93,7 +93,8 @@ def completed(
     if shape is None:
         return None
     nodes = shape.nodes
-    places = [hosts[n.function][n.ordinal] if n.role == "function" else UNPLACED for n in nodes]
+    in_turn = {name: iter(own) for name, own in hosts.items()}
+    places = [next(in_turn[n.function]) if n.role == "function" else UNPLACED for n in nodes]
     assignment = Assignment(problem, shape, places, joined)
     unplaced = [i for i, place in enumerate(places) if place == UNPLACED]
     for i in unplaced:
