@@ -33,16 +33,28 @@ def demanding_chain(chance, name, snapshot):
     return parse_chain(document)
 
 
+def resized(chance, wanted):
+    def sizes(function):
+        cpu = function.cpu and int(function.cpu * chance.choice([0.5, 1, 1, 1.5]))
+        return {"cpu": cpu, "min_instances": chance.randint(1, min(function.most_instances, 2))}
+
+    return wanted.with_functions(sizes)
+
+
 def next_plan(chance, snapshot, step):
     hosts = list(snapshot.substrate.host_named)
     chains = [placement.chain for placement in snapshot.chains]
-    match chance.choice(["add", "edit", "edit", "drain", "evacuate", "fail", "consolidate"]):
+    match chance.choice(["add", "edit", "edit", "drain", "evacuate", "fail", "consolidate", "all"]):
         case "edit" if chains:
             wanted = chance.choice(chains)
             edit = chance.choice([{"image": "v2"}, {"cpu": chance.randint(2, 40) * 100}])
             edit |= {"packet_time": None} if "cpu" in edit else {}
             changed = edited(wanted, chance.choice(wanted.spec.functions).name, **edit)
             return plan(snapshot, [changed], make_room=chance.random() < 0.3)
+        case "all":
+            damaged = failed(snapshot, chance.choice(hosts))
+            new = demanding_chain(chance, f"n{step}", snapshot)
+            return plan(damaged, [new, *(resized(chance, c) for c in chains)], preempt=True)
         case "drain":
             return drain(snapshot, chance.choice(hosts))
         case "evacuate":
@@ -79,7 +91,8 @@ def run_sequence(seed, steps=5):
         snapshot = result.after
         assert_within_capacity(snapshot)
         gone = result.before.running.keys() - snapshot.running.keys()
-        assert gone == {preemption.placement.key for preemption in result.preempted}
+        placed_anew = {d.chain.key for d in result.decisions if d.placement and d.change == "new"}
+        assert gone == {preemption.placement.key for preemption in result.preempted} - placed_anew
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -193,3 +193,9 @@ def test_it_succeeds_wherever_an_independent_solver_does(operation):
     tally = compare(range(1000, 1012), operation)
     assert tally[True, False] == 0
     assert tally[True, True] >= 3
+
+
+def test_a_chain_whose_only_ingress_is_down_blocks_a_drain_that_would_split_it():
+    wanted = single("c", 4, {"ingress": {"at": ["h3"]}}, maxInstances=2)
+    snapshot = failed(placed_on(cluster(4, 2, 2, 0), "h0", wanted), "h3")
+    assert drain(snapshot, "h0").released_hosts == ()

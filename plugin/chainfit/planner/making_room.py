@@ -6,6 +6,7 @@ bounded, and the moves that free the most usable room come first.
 """
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -78,9 +79,15 @@ class RoomMaker:
                 bookings.remove(key)
             return bool(leaving and self._placer.try_to_place(self._request))
 
+    def _fits_quickly(self) -> bool:
+        """Most guesses fail, and a thorough search takes long to fail."""
+        with self._placer.bookings.trial():
+            return self._placer.try_to_place(replace(self._request, quick=True)) is not None
+
     def _after_moves(self, depth: int, width: int, done: _Moves) -> Answer | None:
         if not depth:
-            decision = self._placer.try_to_place(self._request)
+            hopeful = self._request.quick or self._fits_quickly()
+            decision = self._placer.try_to_place(self._request) if hopeful else None
             return Answer([decision]) if decision else None
         for resident, target in self._promising_moves({key for key, _ in done})[:width]:
             together = done | {(resident.key, target)}

@@ -105,7 +105,7 @@ def completed(
     for i in unplaced:
         if not nodes[i].workload:
             places[i] = _place_for_end_point(assignment, i)
-    return assignment
+    return None if UNPLACED in places else assignment
 
 
 def _neighbours(assignment: Assignment, node: int) -> list[int]:
@@ -154,4 +154,6 @@ def _place_for_end_point(assignment: Assignment, index: int) -> int:
     allowed = problem.request.ledger.network.places(assignment.shape.nodes[index].places)
     neighbours = _neighbours(assignment, index)
     distance = problem.racks.distance
-    return min(allowed, key=lambda place: sum(distance(place, other) for other in neighbours))
+    return min(
+        allowed, key=lambda place: sum(distance(place, n) for n in neighbours), default=UNPLACED
+    )
