@@ -7,21 +7,15 @@ tried smallest first.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from itertools import groupby
 
-import numpy as np
-
-from chainfit.cluster.network import Vector
-from chainfit.embedding.request import Request
 from chainfit.model.chain import ChainKey, ServiceChain
-from chainfit.model.plan import ChangeKind, Decision, Preemption
+from chainfit.model.plan import ChangeKind, Decision
 from chainfit.model.quantity import CPU
 from chainfit.planner.attempts import attempts
-from chainfit.planner.making_room import FEW_MOVES, RoomMaker
+from chainfit.planner.displacing import Displacer
 from chainfit.planner.moving import Mover
 from chainfit.planner.placing import Placer
-from chainfit.planner.preempting import Preemptor
 from chainfit.planner.question import Answer, Question
 from chainfit.planner.remedy import by_hand, diagnose
 from chainfit.planner.repairing import Repairer
@@ -37,18 +31,12 @@ class Admission:
     def __init__(self, question: Question, placer: Placer, mover: Mover, explain: bool) -> None:
         self._question = question
         self._placer = placer
-        self._mover = mover
         self._explain = explain
         self._ledger = placer.ledger
         self._repairer = Repairer(placer, mover)
-        self._answer = Answer()
+        self._displacer = Displacer(question, placer, mover)
         self._decided: dict[ChainKey, Decision] = {}
         self._edited: list[ServiceChain] = []
-        self._preemptible = {
-            key: self._ledger.placement(key)
-            for key in (self._ledger.running if question.preempt else ())
-        }
-        """As they run before anything is moved."""
         self._running_pools = set(self._ledger.pools) if len(question.wanted) > 1 else None
 
     def run(self) -> Answer:
@@ -61,15 +49,16 @@ class Admission:
             self._edited = [chain for chain in ranked if kinds[chain.key] == "updated"]
             # Once its edit is booked a chain cannot be preempted, so that waits until it is needed.
             if self._ledger.platform.changes == "in-place" and not self._question.preempt:
-                self._decided |= self._shrink(self._edited)
+                self._decided |= self._displacer.shrink(self._edited)
         try:
             for kind, chains in groupby(ranked, key=lambda chain: kinds[chain.key]):
                 self._decide(self._undecided(chains), kind)
         finally:
             self._ledger.unstarted = set()
         turns = {key: turn for turn, key in enumerate(self._decided)}
-        self._answer.decisions = [self._final(chain.key, turns[chain.key]) for chain in wanted]
-        return self._answer
+        answer = self._displacer.done
+        answer.decisions = [self._final(chain.key, turns[chain.key]) for chain in wanted]
+        return answer
 
     def _kind_of(self, chain: ServiceChain) -> ChangeKind:
         is_new = chain.key not in self._ledger.running
@@ -92,25 +81,6 @@ class Admission:
 
     def _undecided(self, chains: Iterable[ServiceChain]) -> list[ServiceChain]:
         return [chain for chain in chains if chain.key not in self._decided]
-
-    def _shrink(self, edited: Iterable[ServiceChain]) -> dict[ChainKey, Decision]:
-        """Books the edits that free something and take no more, whatever their priority."""
-        ledger = self._ledger
-        bookings = self._placer.bookings
-
-        def free() -> Vector:
-            return np.concatenate([ledger.network.free, *map(ledger.free, ledger.resources)])
-
-        shrunk = {}
-        for chain in edited:
-            with bookings.trial() as trial, bookings.finishing_first():
-                before = free()
-                decision = self._place(chain)
-                after = free()
-                if decision and (after >= before).all() and (after > before).any():
-                    shrunk[chain.key] = decision
-                    trial.keep()
-        return shrunk
 
     def _decide(self, chains: list[ServiceChain], kind: ChangeKind) -> None:
         if kind == "repaired" and (outcomes := self._repaired_together(chains)):
@@ -135,9 +105,12 @@ class Admission:
         """All priorities at once, unless one that is left out may yet displace the lower ones."""
         with self._placer.bookings.trial() as trial:
             outcomes = self._best_of(chains, self._in_turn, self._repaired_jointly)
-            may_displace = self._question.make_room or self._question.preempt
             mixed = len({chain.spec.priority for chain in chains}) > 1
-            if may_displace and mixed and not all(map(_is_placed, outcomes.values())):
+            if (
+                self._question.may_displace
+                and mixed
+                and not all(map(_is_placed, outcomes.values()))
+            ):
                 return None
             trial.keep()
             return outcomes
@@ -195,85 +168,25 @@ class Admission:
         """Records the outcomes. A chain left without room has room made for it, or is told why."""
         self._decided |= {key: d for key, d in outcomes.items() if d and d.placement}
         for chain in chains:
+            if chain.key in self._decided:
+                continue
+            known = outcomes[chain.key]
+            wants_room = not (known and known.rejection and known.rejection.cause != "quota")
+            if wants_room and self._question.may_displace:
+                request = self._placer.request_for(chain)
+                self._decided |= self._displacer.admit(request, self._decided, self._edited)
             if chain.key not in self._decided:
-                known = outcomes[chain.key]
-                wants_room = not (known and known.rejection and known.rejection.cause != "quota")
-                made = self._with_room_made(chain) if wants_room else None
-                self._decided[chain.key] = made or known or self._rejected(chain)
-
-    def _changed(self) -> set[ChainKey]:
-        """The chains that the plan has a change for. Moves and removals are carried out first."""
-        return {key for key, d in self._decided.items() if d.placement and d.change != "unchanged"}
-
-    def _with_room_made(self, chain: ServiceChain) -> Decision | None:
-        question = self._question
-        if not (question.make_room or question.preempt):
-            return None
-        request = self._placer.request_for(chain)
-        answer = self._after_shrinking(request) if question.preempt else None
-        answer = answer or self._after_moves(request, self._changed())
-        if answer is None and question.preempt:
-            answer = self._after_preempting(request)
-        if answer is None:
-            return None
-        decision = answer.decisions.pop()
-        self._answer.extend(answer)
-        return decision
-
-    def _after_moves(self, request: Request, untouchable: set[ChainKey]) -> Answer | None:
-        maker = RoomMaker(request, self._placer, self._mover, untouchable)
-        return maker.run(self._question.make_room)
-
-    def _after_shrinking(self, request: Request) -> Answer | None:
-        """With the room that the edits of other chains are going to free anyway."""
-        waiting = [c for c in self._undecided(self._edited) if c.key in self._ledger.running]
-        with self._placer.bookings.trial() as trial:
-            shrunk = self._shrink(c for c in waiting if c.key != request.chain.key)
-            if not shrunk:
-                return None
-            if decision := self._placer.try_to_place(request):
-                answer: Answer | None = Answer([decision])
-            else:
-                answer = self._after_moves(request, self._changed() | shrunk.keys())
-            if answer:
-                self._decided |= shrunk
-                trial.keep()
-            return answer
-
-    def _after_preempting(self, request: Request) -> Answer | None:
-        """A chain that is removed need not move first, unless others count on that move."""
-        priority = request.chain.spec.priority
-        spared = {chain.key for chain in self._question.wanted if chain.spec.priority >= priority}
-        for move in self._answer.migrations:
-            if len(move.placements) > 1 or self._ledger.substrate.host_named[move.target].released:
-                spared |= {placement.key for placement in move.placements}
-        answer = Preemptor(request, self._placer, self._mover, self._changed()).run(spared)
-        if answer:
-            removed = [preemption.placement.key for preemption in answer.preempted]
-            answer.preempted = [
-                Preemption(self._preemptible[k], request.chain.key) for k in removed
-            ]
-            self._answer.migrations = [m for m in self._answer.migrations if m.chain not in removed]
-        return answer
+                self._decided[chain.key] = known or self._rejected(chain)
 
     def _rejected(self, chain: ServiceChain) -> Decision:
         placer = self._placer
         request = placer.request_for(chain)
         rejection = diagnose(request, placer.policy_for(request), with_remedy=self._explain)
         if self._explain:
-            remedies = filter(None, (self._advice_on_moves(request), rejection.remedy))
+            advice = self._displacer.advice_on_moves(request, self._decided)
+            remedies = filter(None, (advice, rejection.remedy))
             rejection = rejection._replace(remedy="; or ".join(remedies) or by_hand(rejection))
         return Decision(chain, rejection=rejection, change=placer.kind_of(request))
-
-    def _advice_on_moves(self, request: Request) -> str:
-        if self._question.make_room or not self._ledger.running:
-            return ""
-        with self._placer.bookings.trial():
-            quick = replace(request, quick=True)
-            maker = RoomMaker(quick, self._placer, self._mover, self._changed())
-            answer = maker.run(FEW_MOVES)
-        moves = len(answer.migrations) if answer else 0
-        return f"it fits with --make-room, after {moves} move{'s' * (moves > 1)}" if moves else ""
 
     def _final(self, key: ChainKey, turn: int) -> Decision:
         decision = self._decided[key]

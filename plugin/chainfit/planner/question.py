@@ -39,6 +39,10 @@ class Question:
     partial: bool = False
     """Whether to move some of them even if others cannot leave."""
 
+    @property
+    def may_displace(self) -> bool:
+        return bool(self.make_room or self.preempt)
+
 
 @dataclass
 class Answer:
