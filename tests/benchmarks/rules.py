@@ -43,6 +43,7 @@ RULES = {
     "tap": lambda spec, _: spec["functions"][1].update(mode="tap", maxInstances=1, stateful=False),
     "survives": on_chain(survives="host"),
 }
+REPEATS = 3
 
 
 def run(inventory, trace, policy):
@@ -57,7 +58,6 @@ def run(inventory, trace, policy):
 
 def main(folder, seed, intervals, rules):
     inventory, plain, _ = workload(folder, "--seed", seed, "--intervals", intervals, "--continuous")
-    _, plain_seconds, plain_decisions = run(inventory, plain, "adaptive")
     print("rule           accepted (baseline)  Mbps between racks (baseline)  time over plain")
     for name in rules:
         chance = Random(seed)
@@ -66,7 +66,11 @@ def main(folder, seed, intervals, rules):
             RULES[name](request["chain"]["spec"], chance)
         trace = folder / "with-rule.jsonl"
         trace.write_text("".join(json.dumps(request) + "\n" for request in requests))
-        ours, seconds, decisions = run(inventory, trace, "adaptive")
+        # In turns and the quickest of each, so that other load on the machine cancels out.
+        pairs = [[run(inventory, t, "adaptive") for t in (plain, trace)] for _ in range(REPEATS)]
+        (_, plain_seconds, plain_decisions), (ours, seconds, decisions) = (
+            min(runs, key=lambda each: each[1]) for runs in zip(*pairs, strict=True)
+        )
         base, _, _ = run(inventory, trace, "baseline")
         print(
             f"{name:14} {ours['accepted']:.1%} ({base['accepted']:.1%})",

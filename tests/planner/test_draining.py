@@ -199,3 +199,10 @@ def test_a_chain_whose_only_ingress_is_down_blocks_a_drain_that_would_split_it()
     wanted = single("c", 4, {"ingress": {"at": ["h3"]}}, maxInstances=2)
     snapshot = failed(placed_on(cluster(4, 2, 2, 0), "h0", wanted), "h3")
     assert drain(snapshot, "h0").released_hosts == ()
+
+
+def test_consolidation_splits_without_the_solver(monkeypatch):
+    monkeypatch.setattr("chainfit.planner.emptying.solve_jointly", lambda _: pytest.fail("solver"))
+    hosts = (host(name, 8, used={"cpu": 6}) for name in ("h1", "h2"))
+    snapshot = placed_on(cluster(8, *hosts), "h0", single("c", 4, maxInstances=2))
+    assert consolidate(snapshot, split=True).released_hosts == ("h0",)

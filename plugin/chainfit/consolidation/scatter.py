@@ -23,7 +23,7 @@ MAX_PACKED = 15_000
 FINEST_GRID = 4096
 """The subset sum rounds CPU up to this share of a host's room."""
 MAX_SPLIT_HOSTS = 8
-"""The hosts for which splitting is tried in one run. Each may take the solver a second."""
+"""The hosts for which splitting is tried in one run."""
 
 
 def scatter(begin: Callable[[], Evacuation]) -> Evacuation:

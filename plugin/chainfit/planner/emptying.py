@@ -3,6 +3,8 @@
 Three searches are tried in turn. The first migrates the instances one by one, largest first, each
 to its cheapest host. The second solves for all of them at once, and may split. The third, for when
 that is too large or finds no way for all, moves what it can and reshapes the rest chain by chain.
+Consolidation leaves out the second. The solver frees one host more in hundreds, and would take
+seconds of every run and 70 MB of the controller's memory.
 """
 
 from collections.abc import Iterator
@@ -84,7 +86,7 @@ class Emptying:
         if self._lacks_cpu():
             if not self._question.partial:
                 return answer
-        else:
+        elif not self._question.packs_tightly:
             with self._bookings.trial() as trial:
                 answer = self._jointly()
                 if not self._waiting():
