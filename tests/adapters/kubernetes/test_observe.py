@@ -5,7 +5,8 @@ import pytest
 from chainfit.errors import InputError
 from chainfit.planner import plan
 from chainfit_adapters.kubernetes.objects import RECORD, RELEASED, is_ours, seconds
-from chainfit_adapters.kubernetes.observing.snapshot import snapshot_from_objects
+from chainfit_adapters.kubernetes.observing.cache import ObservationCache
+from chainfit_adapters.kubernetes.observing.snapshot import Cluster, snapshot_from_objects
 from chainfit_adapters.kubernetes.rendering.deployment import pin, pin_of
 from tests.adapters.kubernetes.samples import (
     chain,
@@ -254,3 +255,19 @@ def test_racks_come_from_the_label_that_the_settings_name():
     chosen = settings(kubernetes={"rackLabel": "example.com/rack"})
     assert only_host(labelled).rack == "zone"
     assert snapshot_from_objects([labelled], chosen).substrate.hosts[0].rack == "rack"
+
+
+def test_the_controllers_cache_follows_every_change_to_a_node_or_its_pods():
+    cache = ObservationCache()
+    neighbour = pod("p", "n1", cpu="1")
+    for objects in (
+        [node("n1"), neighbour],
+        [node("n1"), pod("p", "n1", cpu="2")],
+        [node("n1", cpu=4), neighbour],
+        [node("n1", cpu=4)],
+        [node("n2")],
+    ):
+        cluster = Cluster(settings(), 0, cache)
+        cluster.add_all(objects)
+        assert cluster.snapshot(complete=False).substrate == observed(objects).substrate
+    assert list(cache.hosts) == ["n2"]

@@ -57,7 +57,9 @@ class Deployed:
         with ThreadPoolExecutor(_READERS) as readers:
             found = list(filter(None, readers.map(rollouts.api.refreshed, wanted.values())))
         self.live: dict[Identity, Object] = {identity(item): item for item in found}
-        self.pods = rollouts.pods([name for kind, name in wanted if kind == "Deployment"])
+        instances = [name for kind, name in wanted if kind == "Deployment"]
+        # A chain with no object has no pods that serve, at most some that an earlier one left.
+        self.pods = rollouts.pods(instances, may_lag=not self.live)
 
     def deployment(self, instance: str) -> Object | None:
         return self.live.get(("Deployment", instance))

@@ -69,15 +69,17 @@ class Rollouts:
         settings = self.settings.model_copy(update={"ready_timeout": timeout})
         return Rollouts(self.api, self.chain, settings, self.progress)
 
-    def _of(self, kind: Kind, instances: Collection[str]) -> Iterator[Object]:
+    def _of(self, kind: Kind, instances: Collection[str], **query: str) -> Iterator[Object]:
         names = sorted(instances)
         for start in range(0, len(names), _NAMES_A_CALL):
             some = ",".join(names[start : start + _NAMES_A_CALL])
             selector = f"{objects.OURS},{objects.INSTANCE} in ({some})"
-            yield from self.api.items(kind, self.namespace, labelSelector=selector)
+            yield from self.api.items(kind, self.namespace, labelSelector=selector, **query)
 
-    def pods(self, instances: Collection[str]) -> list[Object]:
-        return list(self._of(POD, instances))
+    def pods(self, instances: Collection[str], may_lag: bool = False) -> list[Object]:
+        """With `may_lag` from the server's cache, which spares it reading every pod from etcd."""
+        query = {"resourceVersion": "0"} if may_lag else {}
+        return list(self._of(POD, instances, **query))
 
     def poll_pods(self, instances: Collection[str], seconds: float) -> Iterator[list[Object]]:
         """The pods of these instances, again and again until the time is up."""

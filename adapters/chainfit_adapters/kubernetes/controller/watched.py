@@ -23,7 +23,7 @@ from chainfit_adapters.kubernetes.controller.custom_resources import Resources, 
 from chainfit_adapters.kubernetes.controller.lease import HOME, LeaseElection
 from chainfit_adapters.kubernetes.controller.placeholders import keep_placeholders
 from chainfit_adapters.kubernetes.objects import Object
-from chainfit_adapters.kubernetes.observing.chain_cache import ChainCache
+from chainfit_adapters.kubernetes.observing.cache import ObservationCache
 from chainfit_adapters.kubernetes.observing.listing import UNFINISHED_PODS
 from chainfit_adapters.kubernetes.observing.nodes import counts_as_down_at, read_node
 from chainfit_adapters.kubernetes.observing.optional_kinds import OptionalWatches
@@ -55,7 +55,7 @@ class WatchedAdapter(ClusterOperations):
         self._changes = object()
         """Replaced whenever a cache changes."""
         self._observing = threading.Lock()
-        self._chain_cache = ChainCache()
+        self._cache = ObservationCache()
         self._last: tuple[object, float, Snapshot] | None = None
         self._down_timer: threading.Timer | None = None
         self._load: tuple[float, Answers] = (0, {})
@@ -122,7 +122,7 @@ class WatchedAdapter(ClusterOperations):
     def _snapshot(self) -> tuple[Snapshot, float]:
         """With the seconds for which it holds if no event comes."""
         patience, now = self.api.timeout, time.time()
-        cluster, lasts = Cluster(self._settings, now, self._chain_cache), _LOAD_SECONDS
+        cluster, lasts = Cluster(self._settings, now, self._cache), _LOAD_SECONDS
         next_down = math.inf
         for host, unready in self._nodes.values(patience).values():
             if unready:

@@ -20,7 +20,7 @@ from chainfit_adapters.kubernetes.objects import (
     is_ours,
     labels_of,
 )
-from chainfit_adapters.kubernetes.observing.chain_cache import ChainCache
+from chainfit_adapters.kubernetes.observing.cache import ObservationCache
 from chainfit_adapters.kubernetes.observing.drift import ObservedChain, give_up_change
 from chainfit_adapters.kubernetes.observing.expendable import room_beside
 from chainfit_adapters.kubernetes.observing.namespace import Namespace
@@ -59,10 +59,12 @@ def snapshot_from_objects(
 class Cluster:
     """Gathers objects, or what a cache has already read from them, into a Snapshot."""
 
-    def __init__(self, settings: Settings, now: float, cache: ChainCache | None = None) -> None:
+    def __init__(
+        self, settings: Settings, now: float, cache: ObservationCache | None = None
+    ) -> None:
         self._settings = settings.kubernetes
         self._now = now
-        self._cache = cache or ChainCache()
+        self._cache = cache or ObservationCache()
         self._hosts: dict[str, Host] = {}
         self._pods: dict[tuple[str, str], Pod] = {}
         """By namespace and name."""
@@ -128,13 +130,15 @@ class Cluster:
                 warnings += observed[-1].warnings
             warnings += namespace.warnings
         chains = tuple(chain.placement for chain in observed)
-        self._cache.keep_only({placement.key for placement in chains})
+        self._cache.keep_only({placement.key for placement in chains}, self._hosts.keys())
         for key, pod in self._pods.items():
             if pod.constraints and (host := self._hosts.get(pod.node)):
                 add_constraints(self._facts, key, pod.constraints, host)
         below = self._settings.expendable_below
         foreign = ForeignUsage(self._pods, self._namespaces, observed, below)
-        hosts = tuple(foreign.on(host) for _, host in sorted(self._hosts.items()))
+        hosts = tuple(
+            foreign.on(host, self._cache.hosts) for _, host in sorted(self._hosts.items())
+        )
         patience = self._settings.schedule_timeout / SECOND
         refusals, held_up = current_refusals(self._refused, chains, self._now, patience)
         warnings += held_up

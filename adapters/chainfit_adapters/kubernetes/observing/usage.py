@@ -14,6 +14,9 @@ from chainfit_adapters.kubernetes.observing.pods import Pod
 from chainfit_adapters.kubernetes.observing.rescheduling import may_be_evicted
 from chainfit_adapters.kubernetes.requests import Amounts, add
 
+HostCache = dict[str, tuple[object, Host]]
+"""By node, what its host was last worked out from, and that host."""
+
 
 class ForeignUsage:
     """Instances are counted by their plan, so their pods must not be counted a second time."""
@@ -68,8 +71,22 @@ class ForeignUsage:
                 add(self._surplus[pod.node], {r: n for r, n in extra.items() if n > 0})
         return counted
 
-    def on(self, host: Host) -> Host:
+    def on(self, host: Host, cache: HostCache) -> Host:
         """The host with everything in `used` that is not an instance."""
+        name = host.name
+        inputs = (
+            host,
+            self._others.get(name),
+            self._surplus.get(name),
+            name in self.expendable,
+            name in self._needed,
+        )
+        known = cache.get(name)
+        if known is None or known[0] != inputs:
+            known = cache[name] = (inputs, self._used_by_others(host))
+        return known[1]
+
+    def _used_by_others(self, host: Host) -> Host:
         pods = self._others.get(host.name, ())
         used = dict(self._surplus.get(host.name, ()))
         for pod in pods:

@@ -1,4 +1,4 @@
-"""Remembers how each chain was observed, since rendering it again is most of a cycle's cost."""
+"""Remembers how each chain and host was observed, since that is most of a cycle's cost."""
 
 from collections.abc import Collection
 
@@ -6,11 +6,13 @@ from chainfit.model.chain import ChainKey
 from chainfit.model.placement import Placement
 from chainfit_adapters.kubernetes.observing.drift import ObservedChain, observe_chain
 from chainfit_adapters.kubernetes.observing.namespace import Namespace
+from chainfit_adapters.kubernetes.observing.usage import HostCache
 
 
-class ChainCache:
+class ObservationCache:
     def __init__(self) -> None:
         self._known: dict[ChainKey, tuple[object, ObservedChain]] = {}
+        self.hosts: HostCache = {}
 
     def observe(self, namespace: Namespace, recorded: Placement, complete: bool) -> ObservedChain:
         """As `observe_chain`, which is called only if something that it reads has changed."""
@@ -33,6 +35,8 @@ class ChainCache:
             self._known[recorded.key] = known
         return known[1]
 
-    def keep_only(self, keys: Collection[ChainKey]) -> None:
-        for key in self._known.keys() - keys:
+    def keep_only(self, chains: Collection[ChainKey], hosts: Collection[str]) -> None:
+        for key in self._known.keys() - chains:
             del self._known[key]
+        for name in self.hosts.keys() - hosts:
+            del self.hosts[name]
