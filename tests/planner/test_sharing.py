@@ -5,6 +5,7 @@ import pytest
 
 from chainfit import Settings, plan
 from chainfit.consolidation import drain
+from chainfit.embedding.adaptive import last_resort
 from chainfit.planner import Planner
 from tests.builders import chain, cluster, decide, function, running
 from tests.cases import COARSE, SURGING
@@ -142,3 +143,10 @@ def test_a_chain_that_leaves_a_stateful_instance_to_others_is_told_that_it_loses
     decision = decide(snapshot, user("a", stateful=True, image="v2"))
     assert [(step.action, step.loses_state) for step in decision.diff.steps] == [("start", True)]
     assert "without its state" in decision.notes[0]
+
+
+def test_the_solver_is_not_asked_if_the_functions_that_are_not_shared_lack_room(monkeypatch):
+    monkeypatch.setattr(last_resort, "all_shapes", lambda *_: pytest.fail("the solver was asked"))
+    wanted = chain("c", function("a", 2, maxInstances=2), function("nat", "100m", shared=True))
+    snapshot = running(cluster(1.4, 0.4, 0.4), user("a", "100m"))
+    assert decide(snapshot, wanted).rejection

@@ -5,6 +5,7 @@ program has no such blind spot, but its cost is exponential at worst. It therefo
 a time, the fewest instances first, and a fixed amount of work. OR-Tools loads only if it is needed.
 """
 
+from dataclasses import replace
 from itertools import islice
 
 from chainfit.embedding.adaptive.beam import Beam
@@ -56,6 +57,12 @@ def solve(request: Request) -> Embedding | None:
 def _hosts_lack_room(request: Request) -> bool:
     """Whether the chain surely fails whatever the links. Packing knows only new instances."""
     spec = request.chain.spec
-    may_need_less = request.ledger.offer_free or any(f.shared for f in spec.functions)
     order_matters = spec.order == "flexible" and any(f.cpu is None for f in spec.functions)
-    return not (may_need_less or order_matters or pack(request, serial(request.orders()[0])))
+    if request.ledger.offer_free or order_matters:
+        return False
+    order = request.orders()[0]
+    if any(function.shared for function in order):  # those may need no new instance
+        demands = request.shaper.demands(serial(order))
+        order = tuple(f.model_copy(update={"cpu": cpu}) for f, cpu in demands if not f.shared)
+        request = replace(request, chain=request.chain.with_spec(functions=order, balancer=None))
+    return bool(order) and not pack(request, serial(order))
