@@ -12,7 +12,7 @@ import pytest
 import chainfit
 from chainfit.errors import StalePlanError
 from chainfit.model.plan import Migration
-from tests.builders import chain, counts, function, hosts_of
+from tests.builders import chain, counts, function, hosts_of, settings
 
 
 def cpu_in_use(snapshot):
@@ -70,6 +70,19 @@ class AdapterContract:
         assert not adapter.delete(wanted.key)
         assert wanted.key not in adapter.observe().running
         assert cpu_in_use(adapter.observe()) == cpu_in_use(empty)
+
+    def test_a_function_runs_on_without_its_first_instance(self, adapter, make):
+        pair, single = (make("gap", function("a", n, minInstances=n)) for n in (2, 1))
+        first, second = self.deploy(adapter, pair).placement.instances
+        damaged = adapter.observe().with_hosts_down([first.host])
+        adapter.apply(chainfit.plan(damaged, [single], settings(failover="always")).placements[0])
+
+        seen = adapter.observe().running[single.key]
+        assert (hosts_of(seen), seen.ready) == ({second.name: second.host}, True)
+        assert self.deploy(adapter, single).change == "unchanged"
+        regrown = self.deploy(adapter, pair)
+        assert hosts_of(regrown.placement).keys() == {first.name, second.name}
+        assert regrown.restarts == ()
 
     def test_a_moved_instance_stays_moved(self, adapter, make):
         wanted = make("mover", function("a", 1))
