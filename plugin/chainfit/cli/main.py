@@ -1,5 +1,6 @@
 """The `chainfit` program: its commands, and how failures become a message and an exit status."""
 
+import gc
 import io
 import os
 import signal
@@ -68,6 +69,8 @@ def chainfit(
 
 
 def main() -> None:
+    # At Python's default of 700, collecting garbage takes an eighth of the time on a large cluster.
+    gc.set_threshold(10_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
