@@ -3,7 +3,7 @@
 apiVersion: chainfit.io/v1alpha1
 kind: Scenario
 spec:
-  repeats: 20
+  repeats: 3
   policies:
     - {name: worst order, order: worst}
     - {name: best order, order: best}
