@@ -24,7 +24,7 @@ class Pool:
     members: dict[ChainKey, Member] = field(default_factory=dict)
 
     def size_for(self, shaper: Shaper, joining: Member) -> Resources | None:
-        """What the instance must be for its members, `joining` among them. None if no size is."""
+        """The size that its members need, `joining` among them. None if no size suits them all."""
         members = {**self.members, joining.chain.key: joining}.values()
         each: dict[str, int] = {}
         for member in members if any(m.function.per_instance for m in members) else ():

@@ -47,7 +47,7 @@ class Admission:
         if len(ranked) > 1:
             ranked.sort(key=lambda c: self._rank(c, kinds[c.key]))
             self._edited = [chain for chain in ranked if kinds[chain.key] == "updated"]
-            # Once its edit is booked a chain cannot be preempted, so that waits until it is needed.
+            # A chain whose edit is booked cannot be preempted, so `preempt` puts off shrinking.
             if self._ledger.platform.changes == "in-place" and not self._question.preempt:
                 self._decided |= self._displacer.shrink(self._edited)
         try:
@@ -105,12 +105,9 @@ class Admission:
         """All priorities at once, unless one that is left out may yet displace the lower ones."""
         with self._placer.bookings.trial() as trial:
             outcomes = self._best_of(chains, self._in_turn, self._repaired_jointly)
-            mixed = len({chain.spec.priority for chain in chains}) > 1
-            if (
-                self._question.may_displace
-                and mixed
-                and not all(map(_is_placed, outcomes.values()))
-            ):
+            priorities = {chain.spec.priority for chain in chains}
+            left_out = not all(map(_is_placed, outcomes.values()))
+            if left_out and len(priorities) > 1 and self._question.may_displace:
                 return None
             trial.keep()
             return outcomes

@@ -3,8 +3,8 @@
 Three searches are tried in turn. The first migrates the instances one by one, largest first, each
 to its cheapest host. The second solves for all of them at once, and may split. The third, for when
 that is too large or finds no way for all, moves what it can and reshapes the rest chain by chain.
-Consolidation leaves out the second. The solver frees one host more in hundreds, and would take
-seconds of every run and 70 MB of the controller's memory.
+Consolidation leaves out the second. There the solver would free only one more host in hundreds,
+and loading it costs the controller 65 MB.
 """
 
 from collections.abc import Iterator

@@ -21,7 +21,7 @@ from chainfit.planner.shortfall import shortfall_of
 from chainfit.rules import mobility
 
 FEW_MOVES = 2
-"""As many as a quick search tries."""
+"""The most that are tried for the advice in a rejection, and after a preemption."""
 SMALL_CLUSTER = 24
 GUESSES_IF_SMALL = 200
 GUESSES = 6
@@ -51,6 +51,7 @@ class RoomMaker:
         small = len(self._ledger.hosts) <= SMALL_CLUSTER
         self._sources = SMALL_CLUSTER if small else SOURCES
         self._guesses = GUESSES_IF_SMALL if small else GUESSES
+        self._guesses_many = small and not request.quick
         if request.quick:
             self._guesses = GUESSES_IF_QUICK
 
@@ -58,7 +59,7 @@ class RoomMaker:
         """Books the moves and the chain, or nothing."""
         if shortfall_of(self._request).is_beyond_moves:
             return None
-        if self._guesses == GUESSES_IF_SMALL and not self._fits_if_all_left():
+        if self._guesses_many and not self._fits_if_all_left():
             return None
         for depth in range(1, most_moves + 1):
             width = round(self._guesses ** (1 / depth)) if depth <= DEPTH_SEARCHED else 1
@@ -68,7 +69,7 @@ class RoomMaker:
         return None
 
     def _fits_if_all_left(self) -> bool:
-        """Without the chains that have a movable instance. One search then spares hundreds."""
+        """Whether it fits once every chain with a movable instance is gone, as moves need."""
         bookings = self._placer.bookings
         residents = (r for host in range(len(self._ledger.hosts)) for r in bookings.residents(host))
         leaving = {
@@ -80,7 +81,7 @@ class RoomMaker:
             return bool(leaving and self._placer.try_to_place(self._request))
 
     def _fits_quickly(self) -> bool:
-        """Most guesses fail, and a thorough search takes long to fail."""
+        """Asked first, because most guesses fail and a thorough search is slow to fail."""
         with self._placer.bookings.trial():
             return self._placer.try_to_place(replace(self._request, quick=True)) is not None
 

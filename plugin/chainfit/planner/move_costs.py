@@ -157,7 +157,7 @@ class MoveCosts:
 
 
 def _other_replicas(placement: Placement, instance: Instance) -> list[Instance]:
-    """Of those that `minInstances` asks for. None if the instance is not among them."""
+    """The other instances that `minInstances` asks for. Empty if this is not one of them."""
     asked = placement.chain.spec.function(instance.function).min_instances
     replicas = placement.instances_of(instance.function)[:asked] if asked > 1 else []
     others = [replica for replica in replicas if replica.name != instance.name]

@@ -72,7 +72,7 @@ def _least_cpu(request: Request, function: Function, cpu: int) -> int:
 
 
 def _can_be_packed(request: Request) -> bool:
-    """Whether the hosts hold what needs new room, the network, spread and `survives` aside."""
+    """Whether the hosts hold what needs new room, ignoring the network, spread and `survives`."""
     functions = tuple(
         function.model_copy(update={"cpu": cpu, "spread": "none"})
         for function, cpu in unmet_demands(request)

@@ -37,6 +37,7 @@ class Preemptor:
         self._untouchable = untouchable
         self._bookings = placer.bookings
         self._with_moves = False
+        """Whether moves may follow the removals."""
         self._shortfall = shortfall_of(request)
 
     def run(self, spared: Collection[ChainKey]) -> Answer | None:
@@ -52,9 +53,10 @@ class Preemptor:
         ]
         if not victims:
             return None
-        self._with_moves = not self._fits_without(victims)
-        if self._with_moves and not self._fits_without(victims):
-            return None
+        if not self._fits_without(victims):
+            self._with_moves = True
+            if not self._fits_without(victims):
+                return None
         enough = self._enough(victims)
         chosen = next(filter(self._fits_without, self._sets_of(victims, len(enough))), enough)
         with self._bookings.trial() as trial:

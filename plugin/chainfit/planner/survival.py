@@ -16,7 +16,7 @@ import numpy as np
 from chainfit.embedding.request import Request
 from chainfit.model.chain import Function
 from chainfit.model.quantity import CPU
-from chainfit.planner.narrowing import cpu_demands, room_with_staying
+from chainfit.planner.narrowing import cpu_demands, function_names, room_with_staying
 from chainfit.rules import mobility
 from chainfit.rules.spread import Spread, most_together
 
@@ -52,18 +52,18 @@ def ways_that_keep_state(request: Request) -> dict[str, Way]:
     previous = request.previous
     assert previous is not None
     edited = replace(previous, chain=request.chain)
+    guarded = {
+        instance.function
+        for instance in previous.instances
+        if instance.function in function_names(request.chain)
+        and mobility.guards_state(edited, instance, request.ledger.platform, "replace")
+    }
     found = {}
-    for name, ways in _ways_by_function(request).items():
-        gentle = [way for way in ways if not way.disturbs]
-        if (
-            gentle
-            and all(way.spare != request.spare.get(name, 1) for way in gentle)
-            and any(
-                mobility.guards_state(edited, instance, request.ledger.platform, "replace")
-                for instance in previous.instances_of(name)
-            )
-        ):
-            found[name] = gentle[0]
+    for name, ways in _ways_by_function(request).items() if guarded else ():
+        undisturbed = [way for way in ways if not way.disturbs]
+        spares = {way.spare for way in undisturbed}
+        if name in guarded and spares and request.spare.get(name, 1) not in spares:
+            found[name] = undisturbed[0]
     return found
 
 

@@ -50,8 +50,8 @@ class Shaper:
     ) -> None:
         """`spare` is, by function, how many instances `survives` allows to fail together.
 
-        It is one unless stated. `running` has the ordinals that each function has now, with those
-        last that are the first to go.
+        It is one unless stated. `running` has the ordinals of each function's running instances.
+        If the function gets fewer, those at the end of its list are dropped.
         """
         self.chain = chain
         self.balancer = chain.spec.balancer if platform.lanes else None

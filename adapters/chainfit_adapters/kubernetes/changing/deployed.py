@@ -58,7 +58,7 @@ class Deployed:
             found = list(filter(None, readers.map(rollouts.api.refreshed, wanted.values())))
         self.live: dict[Identity, Object] = {identity(item): item for item in found}
         instances = [name for kind, name in wanted if kind == "Deployment"]
-        # A chain with no object has no pods that serve, at most some that an earlier one left.
+        # With no object, the chain has at most leftover pods, so a list that lags does no harm.
         self.pods = rollouts.pods(instances, may_lag=not self.live)
 
     def deployment(self, instance: str) -> Object | None:
